@@ -1,0 +1,45 @@
+import os
+
+import pytest
+import torch
+
+from torch_aihs.kernels.native import available_backends
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the device tests here (default: the CPU, and any GPU)")
+
+
+def pytest_configure(config):
+    if os.environ.get("PYTEST_XDIST_WORKER"):
+        # Two threads exercise the threaded paths; the workers must not spin on each other's cores.
+        torch.set_num_threads(2)
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        found = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+        chosen = metafunc.config.getoption("--device")
+        metafunc.parametrize("device", [chosen] if chosen else found)
+
+
+def _use_backend(request, monkeypatch):
+    monkeypatch.setenv("TORCH_AIHS_KERNELS", request.param)
+    return request.param
+
+
+@pytest.fixture(params=[name for name in available_backends() if name != "torch"])
+def compiled(request, monkeypatch):
+    """Each compiled backend that this CPU can run."""
+    return _use_backend(request, monkeypatch)
+
+
+@pytest.fixture(params=list(dict.fromkeys([available_backends()[0], "torch"])))
+def kernels(request, monkeypatch):
+    """The fastest backend, and the twins."""
+    return _use_backend(request, monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)

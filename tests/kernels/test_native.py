@@ -1,0 +1,86 @@
+"""Nothing that Python can pass takes the core outside a tensor. Also run under the sanitizers."""
+
+import os
+
+import pytest
+import torch
+
+from tests.kernels.test_passes import F32, F64, assert_close, make_block, run_fused, zeros
+from torch_aihs.kernels import backend
+from torch_aihs.kernels.block import Mixture
+from torch_aihs.kernels.fused import fused, fused_twin
+from torch_aihs.kernels.mix import mix
+from torch_aihs.kernels.native import available_backends
+
+
+def misaligned(n, d):
+    memory = bytearray(4 * n * d + 1)
+    x = torch.frombuffer(memory, dtype=F32, offset=1).view(n, d)
+    memory[1:] = torch.randn(n, d).numpy().tobytes()
+    return x
+
+
+LAYOUTS = {
+    "tight": torch.randn,
+    "transposed": lambda n, d: torch.randn(d, n).T,
+    "stepped": lambda n, d: torch.randn(3 * n, 2 * d)[::3, ::2],
+    "one row expanded": lambda n, d: torch.randn(1, d).expand(n, d),
+    "one number expanded": lambda n, d: torch.randn(1, 1).expand(n, d),
+    "overlapping": lambda n, d: torch.randn(n + d - 1).as_strided((n, d), (1, 1)),
+    "negated view": lambda n, d: torch.randn(n, d)._neg_view(),
+    "integer": lambda n, d: torch.randint(9, (n, d), dtype=torch.uint8),
+    "misaligned": misaligned,
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("n", "d"), [(1, 1), (128, 15), (256, 17), (131, 33)])
+def test_any_layout_is_read_correctly(compiled, layout, n, d):
+    block = make_block(n, d, 2)._replace(x=LAYOUTS[layout](n, d))
+    coef = torch.randn(d, 2).T
+    clean = block._replace(x=block.x.clone().double(), dtype=F64)
+    expected = run_fused(fused_twin, clean, coef, zeros(2))[0]
+    assert_close(run_fused(fused, block, coef, zeros(2))[0], expected, F32)
+
+
+@pytest.mark.parametrize("field", ["y", "weight", "x_shift"])
+def test_a_short_input_is_refused(compiled, field):
+    block = make_block(20, 8, 2)
+    block = block._replace(**{field: getattr(block, field)[:-1]})
+    with pytest.raises(ValueError, match="needs CPU data of shape"):
+        run_fused(fused, block, zeros(2, 8), zeros(2))
+
+
+@pytest.mark.parametrize("products", [zeros(2, 7), zeros(2, 8).float(), zeros(1, 8).expand(2, 8)])
+def test_an_output_that_cannot_hold_the_result_is_refused(compiled, products):
+    with pytest.raises(ValueError, match="kernel"):
+        fused(make_block(20, 8, 2), zeros(2, 8), zeros(2), products)
+
+
+def test_a_freed_storage_is_refused(compiled):
+    block = make_block(20, 8, 2)
+    block.x.untyped_storage().resize_(16)
+    with pytest.raises(ValueError, match="storage holds 16"):
+        run_fused(fused, block, zeros(2, 8), zeros(2))
+
+
+def test_indices_out_of_range_touch_nothing(compiled):
+    block = make_block(20, 8, 2)._replace(y=torch.full((20,), 2**40), y_shift=zeros(2))
+    rows = mix(block, Mixture(torch.tensor([[-1, 20, 2**62], [0, 1, 2]]), zeros(2, 3) + 1))
+    assert not rows[0].any()
+    assert not rows[1, 9:].any()
+
+
+def test_the_variable_forces_a_backend(kernels):
+    assert backend() == kernels
+
+
+def test_an_unknown_backend_is_refused(monkeypatch):
+    monkeypatch.setenv("TORCH_AIHS_KERNELS", "sse")
+    with pytest.raises(ValueError, match=r"TORCH_AIHS_KERNELS='sse'.*choose from"):
+        backend()
+
+
+@pytest.mark.skipif(not os.environ.get("CI"), reason="only CI is sure to have a compiler")
+def test_the_core_was_built():
+    assert "generic" in available_backends()

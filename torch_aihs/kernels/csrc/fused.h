@@ -1,0 +1,170 @@
+// Xᵀ(Y − XW) in one read: each block of rows is used twice while it is in cache.
+#pragma once
+
+#include "tiles.h"
+
+// Mirrors the structure in native.py. Any output may be null, and its work is then skipped.
+struct FusedArguments {
+  const double* coef;    // targets x features
+  const double* offset;  // added to the fitted values
+  double* products;  // targets x features: the weighted residuals times the rows
+  double* sums;      // 3 x targets: weighted residuals, their squares, the fitted values' squares
+  void* fitted;      // rows x targets, in the working precision
+  i64 targets;
+};
+
+template <class T>
+class FusedWorker {
+ public:
+  static constexpr int kTileRows = 4, kTileTargets = kRegisters == 32 ? 5 : 3;
+  static constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
+
+  FusedWorker(const Block& block, const FusedArguments& arguments, const T* coef)
+      : block_(block), arguments_(arguments), coef_(coef),
+        d_(block.x.columns), k_(arguments.targets), stride_(padded_stride<T>(d_)),
+        block_rows_(block_rows_for(stride_, k_)),
+        x_(block.x, block_rows_), y_(block.y, 0),
+        fitted_(block_rows_ * k_), residuals_(block_rows_ * k_),
+        recent_(arguments.products ? k_ * stride_ : 0),
+        products_(arguments.products ? k_ * stride_ : 0), sums_(3 * k_) {}
+
+  void run(i64 begin, i64 end) {
+    for (i64 first = begin; first < end; first += block_rows_) {
+      const i64 count = std::min(block_rows_, end - first), next = first + count;
+      // Rows that are used many times repay an aligned copy.
+      rows_ = x_.view(first, count, k_ <= 32);
+      prefetch_ = x_.prefetch(next, std::min(next + block_rows_, end));
+      for_target_tiles([&](i64 target, auto width) { predict<width>(target, count); });
+      weigh_residuals(first, count);
+      if (!arguments_.products) continue;
+      for_target_tiles([&](i64 target, auto width) { accumulate<width>(target, count); });
+      if ((next - begin) % kSumRows == 0 || next == end) flush();
+    }
+  }
+
+  void add_into_outputs() const {
+    for (i64 i = 0; arguments_.sums && i < 3 * k_; ++i) arguments_.sums[i] += sums_[i];
+    for (i64 t = 0; arguments_.products && t < k_; ++t) {
+      for (i64 j = 0; j < d_; ++j) {
+        arguments_.products[t * d_ + j] += products_[t * stride_ + position_of<T>(j, d_)];
+      }
+    }
+  }
+
+ private:
+  // Few targets wait on memory and want the block in L1. Many want it long, in L2.
+  static i64 block_rows_for(i64 stride, i64 targets) {
+    const i64 bytes = (targets <= 2 ? 16 : targets <= 32 ? 128 : 512) * 1024;
+    i64 rows = 128;
+    while (rows > kTileRows && rows * stride * i64(sizeof(T)) > bytes + bytes / 4) rows /= 2;
+    return rows;
+  }
+
+  template <class Body>
+  void for_target_tiles(Body&& body) {
+    const i64 tiles = ceil_div(k_, kTileTargets);
+    for (i64 tile = 0; tile < tiles; ++tile) {
+      const i64 first = k_ * tile / tiles, last = k_ * (tile + 1) / tiles;
+      with_size<kTileTargets>(last - first, [&](auto width) { body(first, width); });
+    }
+  }
+
+  template <int Width>
+  __attribute__((noinline)) void predict(i64 target, i64 count) {
+    for (i64 r = 0; r < count; r += kTileRows) {
+      inner_products<kTileRows, Width, T>(
+          rows_, r, coef_ + target * stride_, stride_, fitted_ + r * k_ + target, k_, prefetch_);
+    }
+  }
+
+  void weigh_residuals(i64 first, i64 count) {
+    const i64 k = k_;
+    const bool has_targets = block_.y.columns > 0;
+    const double* __restrict offset = arguments_.offset;
+    double* __restrict sums = sums_;
+    y_.read(first, count, nullptr, residuals_, k);
+    for (i64 r = 0; r < count; ++r) {
+      const double weight = block_.weight ? block_.weight[first + r] : 1;
+      T* __restrict fitted = fitted_ + r * k;
+      T* __restrict residuals = residuals_ + r * k;
+      if (weight == 0) {  // a dropped row's fitted value may have overflowed
+        std::fill_n(residuals, k, T(0));
+        continue;
+      }
+      for (i64 t = 0; t < k; ++t) {
+        const double value = fitted[t] + offset[t];
+        const double residual = (has_targets ? residuals[t] : 0) - value;
+        residuals[t] = T(weight * residual);
+        sums[t] += weight * residual;
+        sums[k + t] += weight * residual * residual;
+        sums[2 * k + t] += weight * value * value;
+      }
+    }
+    if (T* out = static_cast<T*>(arguments_.fitted)) {
+      for (i64 r = 0; r < count; ++r) {
+        for (i64 t = 0; t < k; ++t) out[(first + r) * k + t] = T(fitted_[r * k + t] + offset[t]);
+      }
+    }
+  }
+
+  template <int Width>
+  __attribute__((noinline)) void accumulate(i64 target, i64 count) {
+    const i64 stride = stride_, d = d_, k = k_;
+    const T* residuals = residuals_ + target;
+    const View<T> rows = rows_;
+    T* recent = recent_ + target * stride;
+    Prefetch prefetch = prefetch_;
+    for (i64 j = 0; j < d; j += kTileVectors * kLanes<T>) {
+      with_size<kTileVectors>(ceil_div(d - j, kLanes<T>), [&](auto size) INLINED {
+        constexpr int vectors = size;
+        Vec<T> sum[Width][vectors];
+        UNROLL for (int t = 0; t < Width; ++t) {
+          UNROLL for (int v = 0; v < vectors; ++v) {
+            sum[t][v] = load(recent + t * stride + j + v * kLanes<T>);
+          }
+        }
+        i64 columns[vectors];
+        UNROLL for (int v = 0; v < vectors; ++v) columns[v] = rows.column(j + v * kLanes<T>);
+        auto row = [&](i64 r, int v) INLINED { return rows.at(r, columns[v]); };
+        outer_products<MultiplyAdd>(residuals, k, row, count, sum, prefetch);
+        UNROLL for (int t = 0; t < Width; ++t) {
+          UNROLL for (int v = 0; v < vectors; ++v) {
+            store(recent + t * stride + j + v * kLanes<T>, sum[t][v]);
+          }
+        }
+      });
+    }
+    prefetch_ = prefetch;
+  }
+
+  void flush() {
+    for (i64 i = 0; i < k_ * stride_; i += kLanes<T>) {
+      add_to<T>(products_ + i, load<T>(recent_ + i));
+      store<T>(recent_ + i, Vec<T>{});
+    }
+  }
+
+  const Block& block_;
+  const FusedArguments& arguments_;
+  const T* coef_;
+  const i64 d_, k_, stride_, block_rows_;
+  Reader<T> x_, y_;
+  View<T> rows_ = {};
+  Buffer<T> fitted_, residuals_, recent_;
+  Buffer<double> products_, sums_;
+  alignas(2 * kCacheLine) Prefetch prefetch_;  // written often, so kept off other workers' lines
+};
+
+template <class T>
+void fused(const Block& block, const FusedArguments& arguments) {
+  const i64 d = block.x.columns, stride = padded_stride<T>(d);
+  Buffer<T> coef(arguments.targets * stride);
+  for (i64 t = 0; t < arguments.targets; ++t) {
+    for (i64 j = 0; j < d; ++j) coef[t * stride + position_of<T>(j, d)] = T(arguments.coef[t * d + j]);
+  }
+  const i64 parts = useful_threads(block.threads, block.rows * d * ceil_div(arguments.targets, 8));
+  auto workers = make_workers<FusedWorker<T>>(parts, block, arguments, coef);
+  parallel_ranges(block.rows, parts,
+                  [&](i64 part, i64 begin, i64 end) { workers[part].run(begin, end); });
+  for (const auto& worker : workers) worker.add_into_outputs();
+}

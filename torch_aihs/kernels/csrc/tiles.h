@@ -1,0 +1,96 @@
+// The two register-blocked products that every matrix kernel is made of.
+#pragma once
+
+#include "rows.h"
+
+struct MultiplyAdd {
+  static constexpr int kRowsPerLane = 1;
+  template <class V>
+  static ALWAYS_INLINE void apply(V& sum, V a, V b) { sum += a * b; }
+};
+
+#ifdef __AVX512F__
+// Each 32-bit lane holds two rows' bfloat16 values. Written as assembly so that the compiler
+// cannot use these instructions anywhere that the run-time check does not guard.
+struct BFloat16Dot {
+  static constexpr int kRowsPerLane = 2;
+  using V = Vec<float>;
+  static ALWAYS_INLINE void apply(V& sum, V a, V b) {
+    asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  }
+  static ALWAYS_INLINE V pair(V first, V second) {
+    using Halves = VectorOf<std::int16_t, 32>::type;
+    Halves halves;
+    asm("vcvtne2ps2bf16 %2, %1, %0" : "=v"(halves) : "v"(second), "v"(first));
+    const Halves interleave = {0, 16, 1, 17, 2,  18, 3,  19, 4,  20, 5,  21, 6,  22, 7,  23,
+                               8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31};
+    asm("vpermw %0, %1, %0" : "+v"(halves) : "v"(interleave));
+    return reinterpret_cast<V>(halves);
+  }
+};
+#endif
+
+// Lines to prefetch in each turn of a tile's loop: a small tile does less work for each line.
+constexpr int lines_for(int multiply_adds) { return multiply_adds <= 16 ? 2 : 1; }
+
+// sum[r][v] += the sum over p of a[p, r] * b(p, v).
+template <class Op, class T, int Rows, int Vectors, class Load>
+ALWAYS_INLINE void outer_products(const T* a, i64 a_stride, Load b, i64 depth,
+                                  Vec<T> (&sum)[Rows][Vectors], Prefetch& ahead) {
+  Prefetch prefetch = ahead;
+  for (i64 p = 0; p < depth; ++p, a += a_stride) {
+    prefetch.advance<lines_for(Rows * Vectors)>();
+    Vec<T> right[Vectors];
+    UNROLL for (int v = 0; v < Vectors; ++v) right[v] = b(p, v);
+    UNROLL for (int r = 0; r < Rows; ++r) {
+      const Vec<T> left = broadcast(a[r]);
+      UNROLL for (int v = 0; v < Vectors; ++v) Op::apply(sum[r][v], left, right[v]);
+    }
+  }
+  ahead = prefetch;
+}
+
+template <int Parity>
+struct EverySecond {
+  static constexpr int at(int lane) { return 2 * lane + Parity; }
+};
+
+// out[i] = the sum of the lanes of vectors[i]. Adding neighbours, two vectors at a time,
+// takes a quarter of the shuffles that summing each vector alone would.
+template <class T, int Count, int Span = kLanes<T>>
+ALWAYS_INLINE void sum_lanes(const Vec<T> (&vectors)[Count], T* out) {
+  if constexpr (Span == 1) {
+    UNROLL for (int i = 0; i < Count; ++i) store(out + i * kLanes<T>, vectors[i]);
+  } else {
+    Vec<T> merged[(Count + 1) / 2];
+    UNROLL for (int i = 0; i < Count; i += 2) {
+      const Vec<T> a = vectors[i], b = vectors[i + 1 < Count ? i + 1 : i];
+      merged[i / 2] = shuffle<T, EverySecond<0>>(a, b) + shuffle<T, EverySecond<1>>(a, b);
+    }
+    sum_lanes<T, (Count + 1) / 2, Span / 2>(merged, out);
+  }
+}
+
+// out[r, c] = row `first` + r of a, dotted with row c of b, which is laid out by position.
+template <int Rows, int Columns, class T>
+ALWAYS_INLINE void inner_products(const View<T> a, i64 first, const T* b, i64 stride, T* out,
+                                  i64 out_stride, Prefetch& ahead) {
+  Prefetch prefetch = ahead;
+  Vec<T> sum[Rows * Columns] = {};
+  for (i64 j = 0; a.reaches(j); j += kLanes<T>) {
+    prefetch.advance<lines_for(Rows * Columns)>();
+    const i64 column = a.column(j);
+    Vec<T> right[Columns];
+    UNROLL for (int c = 0; c < Columns; ++c) right[c] = load(b + c * stride + j);
+    UNROLL for (int r = 0; r < Rows; ++r) {
+      const Vec<T> left = a.at(first + r, column);
+      UNROLL for (int c = 0; c < Columns; ++c) sum[r * Columns + c] += left * right[c];
+    }
+  }
+  ahead = prefetch;
+  T dots[round_up(Rows * Columns, kLanes<T>)];
+  sum_lanes<T>(sum, dots);
+  UNROLL for (int r = 0; r < Rows; ++r) {
+    std::memcpy(out + r * out_stride, dots + r * Columns, Columns * sizeof(T));
+  }
+}

@@ -1,0 +1,142 @@
+"""The Walsh–Hadamard transform, as a torch operator."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels import native
+from torch_aihs.kernels.precision import full_precision, product_dtype
+
+_OPERATOR = "torch_aihs::hadamard"
+_TWIN_FACTOR_BITS = 6
+
+
+def hadamard_transform(x: Tensor, dim: int = -1, *, normalized: bool = True) -> Tensor:
+    """Multiply `x` along `dim` by the Hadamard matrix, in Sylvester's order.
+
+    Args:
+        x: A floating-point tensor on any device. Half precision is computed in float32.
+        dim: The axis to transform. Its length n must be a power of two.
+        normalized: Divide by √n, which makes the transform orthogonal and its own inverse.
+
+    Returns:
+        A new contiguous tensor with the shape, dtype and device of `x`.
+    """
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a tensor, not {type(x).__name__}. Use torch.as_tensor(x).")
+    _check(x, dim)
+    # torch.func needs an autograd.Function; the compiler wants the bare operator.
+    apply = _operator if torch.compiler.is_compiling() else _Transform.apply
+    result: Tensor = apply(x, dim % x.ndim, normalized)
+    return result
+
+
+def _check(x: Tensor, dim: int) -> None:
+    if x.dtype not in native.STORAGE:
+        raise TypeError(f"x must be real floating point, not {x.dtype}. Convert it with x.float().")
+    if not -x.ndim <= dim < x.ndim:
+        raise IndexError(f"dim={dim} is out of range for x, which has {x.ndim} dimensions.")
+    length = int(x.shape[dim])
+    if length == 0 or length & (length - 1):
+        target = 1 << max(length - 1, 0).bit_length()
+        padding = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (0, target - length)
+        raise ValueError(
+            f"x has length {length} along dim={dim}, which is not a power of two. "
+            f"Pad it with zeros to {target}: torch.nn.functional.pad(x, {padding})."
+        )
+
+
+def _hadamard(x: Tensor, dim: int, normalized: bool) -> Tensor:
+    _check(x, dim)
+    dim %= x.ndim
+    shape = (math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
+    scale = shape[1] ** -0.5 if normalized else 1.0
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    if x.numel() == 0:
+        return x.new_empty(x.shape)
+    if not native.serves(x.device):
+        wide = x.to(product_dtype(dtype, x.device)).reshape(shape)
+        return hadamard_twin(wide, scale).reshape(x.shape).to(x.dtype)
+    out = native.empty(x.shape, dtype, x.device)
+    call = native.Call()
+    source, target = call.input(x, x.shape, dtype), call.output(out, x.shape, dtype)
+    wide_flag, threads = dtype == torch.float64, torch.get_num_threads()
+    call.run("hadamard", source, target, *shape, scale, wide_flag, threads)
+    return out.to(x.dtype)
+
+
+def hadamard_twin(x: Tensor, scale: float) -> Tensor:
+    """Transform the middle of three axes by H = H₁ ⊗ H₂ ⊗ …, one small product a factor."""
+    _, length, inner = x.shape
+    bits = length.bit_length() - 1
+    factors = max(math.ceil(bits / _TWIN_FACTOR_BITS), 1)
+    result = x
+    with full_precision(x.device):
+        for factor in range(factors):
+            size = 1 << (bits + factor) // factors
+            matrix = _sylvester(size, x) * (scale if factor == 0 else 1.0)
+            if inner == 1:
+                result = result.reshape(-1, size) @ matrix
+            else:
+                result = matrix @ result.reshape(-1, size, inner)
+            inner *= size
+    return result.reshape(x.shape).contiguous()
+
+
+def _sylvester(size: int, like: Tensor) -> Tensor:
+    index = torch.arange(size, device=like.device)
+    return hadamard_entries(index[:, None], index, size).to(like.dtype)
+
+
+def hadamard_entries(rows: Tensor, columns: Tensor | int, size: int) -> Tensor:
+    """Entries of the matrix of that size: −1 where the indices share an odd number of bits."""
+    shared, span = rows & columns, 1
+    while 1 << span < size:
+        shared = shared ^ (shared >> span)
+        span *= 2
+    return 1 - 2 * (shared & 1)
+
+
+def _fake(x: Tensor, dim: int, normalized: bool) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+def _batched(
+    info: object, in_dims: tuple[int, None, None], x: Tensor, dim: int, normalized: bool
+) -> tuple[Tensor, int]:
+    return _operator(x.movedim(in_dims[0], 0), dim % (x.ndim - 1) + 1, normalized), 0
+
+
+class _Transform(torch.autograd.Function):
+    """The matrix is symmetric, so every derivative is the transform again."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, dim: int, normalized: bool) -> Tensor:
+        result: Tensor = _operator(x, dim, normalized)
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.dim, ctx.normalized = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Transform.apply(gradient, ctx.dim, ctx.normalized), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Transform.backward(ctx, tangent)[0]
+
+
+torch.library.define(_OPERATOR, "(Tensor x, int dim, bool normalized) -> Tensor")
+torch.library.impl(_OPERATOR, "default", _hadamard)
+torch.library.register_fake(_OPERATOR, _fake)
+torch.library.register_vmap(_OPERATOR, _batched)
+torch.library.register_autograd(
+    _OPERATOR, _Transform.backward, setup_context=_Transform.setup_context
+)
+_operator = torch.ops.torch_aihs.hadamard.default
