@@ -1,0 +1,77 @@
+"""Viewing whatever the user passed as a tensor, without a copy where torch can describe it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels.native import require_storage
+
+ArrayLike = Any
+_SMALLEST_MAPPED_BYTES = 1 << 26
+
+
+class _WritableAlias:
+    """The same memory without its read-only flag, about which torch would warn."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.owner = array
+        interface = array.__array_interface__
+        self.__array_interface__ = {**interface, "data": (interface["data"][0], False)}
+
+
+def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    tensor = value if isinstance(value, Tensor) else _from_numpy(name, value)
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_quantized:
+        raise TypeError(f"{name} is sparse, nested or quantised. Convert it to a dense tensor.")
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as real columns.")
+    if tensor.is_meta:
+        raise ValueError(f"{name} is on the meta device and holds no data. Pass real values.")
+    try:
+        require_storage(tensor)
+    except NotImplementedError:
+        raise TypeError(
+            f"{name} has no storage of its own, as inside torch.vmap or torch.func. Use leading "
+            "batch dimensions and torch.autograd instead."
+        ) from None
+    return tensor
+
+
+def _from_numpy(name: str, value: ArrayLike) -> Tensor:
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{name} is sparse. Convert it with {name}.toarray().")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values. Remove or impute them.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" or array.dtype == np.longdouble:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}. Encode it as numbers.")
+    if not (array.dtype.isnative and array.flags.aligned) or any(
+        step < 0 or step % array.itemsize for step in array.strides
+    ):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_WritableAlias(array)))
+
+
+def is_memory_mapped(tensor: Tensor) -> bool:
+    """Whether a large tensor lies in a file. Neither NumPy views nor torch remember; Linux does."""
+    if not tensor.is_cpu or tensor.nbytes < _SMALLEST_MAPPED_BYTES:
+        return False
+    try:
+        mappings = Path("/proc/self/maps").read_text(errors="replace").splitlines()
+    except OSError:
+        return False
+    address = tensor.data_ptr()
+    for mapping in mappings:
+        start, end = mapping.partition(" ")[0].split("-")
+        if int(start, 16) <= address < int(end, 16):
+            path = mapping.split()[5:]
+            return bool(path) and path[0][0] == "/" and not path[0].startswith(("/dev/", "/memfd"))
+    return False
