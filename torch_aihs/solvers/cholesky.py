@@ -1,0 +1,112 @@
+"""The Cholesky preconditioner, and the test of whether rounding has left it trustworthy.
+
+A factorisation can succeed on a singular matrix, because rounding fills the null directions. The
+error in such a direction would never show in vᵀM⁻¹v, so M's smallest eigenvalue must stand clear
+of the noise in its entries.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels import native
+from torch_aihs.problem.objective import Objective, Scatter
+from torch_aihs.solvers.preconditioner import Spectral, Start, Triangular, for_each_alpha
+from torch_aihs.solvers.rank import EPS, GRAM_NOISE, rank_cutoff
+
+# The smallest eigenvalue to trust in a matrix with unit diagonal, by the dtype of its products.
+_CLEAR_OF_NOISE = {torch.bfloat16: 1e-5, torch.float32: 6e-6, torch.float64: GRAM_NOISE}
+_PROBES = 8
+_MOST_FACTORS = 8
+
+
+def cholesky_start(
+    objective: Objective, scatter: Scatter, products: torch.dtype, is_exact: bool
+) -> Start | None:
+    """Factor xx + alpha·I, whose products were rounded to `products`. None if not trustworthy."""
+    live = objective.moments.x_squares > 0
+
+    def build(alpha: float, xy: Tensor) -> Start | None:
+        factor = trusted_factor(objective, scatter.xx, alpha, products, is_exact, live)
+        return None if factor is None else Start(factor, factor.solve(xy))
+
+    if len(set(objective.alphas)) > _MOST_FACTORS:
+        weakest = build(min(objective.alphas), scatter.xy[:, :1])
+        if weakest is None:
+            return None
+        if shared := _one_decomposition(objective, scatter, weakest):
+            return shared
+    return for_each_alpha(objective, scatter.xy, build)
+
+
+def trusted_factor(
+    objective: Objective,
+    gram: Tensor,
+    alpha: float,
+    products: torch.dtype = torch.float64,
+    is_exact: bool = True,
+    live: Tensor | None = None,
+) -> Triangular | None:
+    precise = products == torch.float64 or (is_exact and products == torch.float32)
+    dtype = torch.float64 if precise else torch.float32
+    matrix = native.empty(gram.shape, dtype, gram.device).copy_(gram)
+    live = None if alpha else live
+    diagonal = matrix.diagonal().add_(alpha if live is None else ~live)
+    scale = diagonal.double().sqrt()
+    # The transpose is the same matrix in LAPACK's own layout, so it is factored in place.
+    failed = torch.empty((), dtype=torch.int32, device=gram.device)
+    upper = matrix.mT
+    torch.linalg.cholesky_ex(upper, upper=True, out=(upper, failed))
+    factor = Triangular(upper, live)
+
+    limit = 1 / max(_CLEAR_OF_NOISE[products], 4 * rank_cutoff(objective, 0) ** 2)
+    largest = measure(objective, factor, scale, limit, failed)
+    rounding = torch.finfo(torch.float64 if products == torch.float64 else torch.float32).eps
+    distortion = 2 * rounding * math.sqrt(factor.amplification * largest)
+    if not (largest < limit and distortion < 0.5):
+        return None
+    if is_exact and precise:
+        factor.distortion = max(distortion, 16 * rounding)
+    return factor
+
+
+def measure(
+    objective: Objective, factor: Triangular, scale: Tensor, limit: float, failed: Tensor
+) -> float:
+    """Set the factor's rank and amplification, and estimate the scaled M⁻¹'s largest eigenvalue."""
+    scale = scale[:, None]
+    half = factor.forward(scale * _probes(len(scale)).to(scale.device))
+    image = scale * factor.backward(half)
+    rank = scale.new_full((), len(scale)) if factor.live is None else factor.live.sum()
+    numbers = [half.double().square().sum() / _PROBES, image.square().sum() / _PROBES, rank, failed]
+    trace, squares, rank, failed = objective.ranks.read(torch.stack(numbers))
+    if failed or not math.isfinite(squares):
+        return math.inf
+    factor.rank, factor.amplification = int(rank), trace
+    if math.sqrt(squares) < limit:  # the Frobenius norm bounds the largest eigenvalue
+        return math.sqrt(squares)
+    for _ in range(3):
+        image = scale * factor.solve(scale * image / image.norm())
+    return 1.5 * objective.ranks.read(image.norm())  # the power method approaches from below
+
+
+@functools.lru_cache(maxsize=8)
+def _probes(n_features: int) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.random.default_rng(0).standard_normal((n_features, _PROBES)))
+
+
+def _one_decomposition(objective: Objective, scatter: Scatter, weakest: Start) -> Start | None:
+    """One eigendecomposition serves every alpha, unless the columns' units differ too much."""
+    values, vectors = torch.linalg.eigh(scatter.xx)
+    lowest, highest = objective.ranks.read(values[[0, -1]])
+    margin = lowest + min(objective.alphas)
+    if margin <= 1e6 * EPS * highest:
+        return None
+    shared = Spectral(vectors, values[:, None] + objective.alpha)
+    shared.amplification = weakest.preconditioner.amplification
+    shared.distortion = weakest.preconditioner.distortion + 64 * EPS * highest / margin
+    return Start(shared, shared.solve(scatter.xy))

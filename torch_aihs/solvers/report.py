@@ -1,0 +1,85 @@
+"""What a fit says about itself."""
+
+import inspect
+import warnings
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit is less accurate than was asked. The message gives the error and the remedy."""
+
+
+@dataclass(frozen=True, eq=False)
+class AlphaCurve:
+    """The scores behind a choice of `alpha`.
+
+    Attributes:
+        alphas: The grid, ascending.
+        scores: The estimated mean squared error on new rows, of shape (alphas, targets).
+        method: "leave-one-out", "generalised cross-validation" or "validation".
+    """
+
+    alphas: Tensor
+    scores: Tensor
+    method: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """How a fit went. Its tensors are float64, on the CPU.
+
+    Attributes:
+        converged: Whether the error reached `tol`, or with the default `tol`, rounding's limit.
+        iterations: The steps taken.
+        error: The estimated relative error of the fitted values, for each target.
+        remainder: "exact", "sketch" or "ridge", in the end. None for the baseline solvers.
+        sketch_size: The number of rows behind the last preconditioner.
+        rank: The rank of XᵀX + alpha·I. Below the number of features, the solution is the one
+            of minimum norm.
+        alpha: The penalty: a number, or a tensor where it differs by target.
+        passes: The passes made over the rows.
+        history: The worst target's estimated error at each step, from step 0.
+        n_rows: The rows fitted, not counting those of weight zero.
+        notes: What the solver met and did about it.
+        alpha_curve: The scores, where `alpha` was chosen by the fit.
+    """
+
+    converged: bool
+    iterations: int
+    error: Tensor
+    remainder: str | None
+    sketch_size: int
+    rank: int
+    alpha: float | Tensor
+    passes: int
+    history: tuple[float, ...]
+    n_rows: int
+    notes: tuple[str, ...] = ()
+    alpha_curve: AlphaCurve | None = None
+
+    def __repr__(self) -> str:
+        if isinstance(self.alpha, Tensor):
+            alpha = f"{float(self.alpha.min()):.3g} to {float(self.alpha.max()):.3g}"
+        else:
+            alpha = f"{self.alpha:.3g}"
+        chosen = f", chosen by {self.alpha_curve.method}" if self.alpha_curve else ""
+        remainder = f"remainder {self.remainder!r}, " if self.remainder else ""
+        lines = [
+            f"Report: {'converged' if self.converged else 'not converged'}, "
+            f"error {float(self.error.max()):.1e} (estimated, worst target)",
+            f"iterations {self.iterations}, passes {self.passes}",
+            f"{remainder}sketch of {self.sketch_size:,} of {self.n_rows:,} rows",
+            f"rank {self.rank}, alpha {alpha}{chosen}",
+            *self.notes,
+        ]
+        return "\n  ".join(lines)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's own line, however deep in this package or torch the cause lies."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_aihs", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
