@@ -1,0 +1,21 @@
+"""A least-squares head for PyTorch that solves its own weights."""
+
+from torch_aihs import kernels, sketches, solvers
+from torch_aihs.functional import Solution, lstsq
+from torch_aihs.kernels.hadamard import hadamard_transform
+from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.solvers.alpha import AlphaSearch
+from torch_aihs.solvers.report import ConvergenceWarning, Report
+
+__all__ = [
+    "AlphaSearch",
+    "AoptIHSLinear",
+    "ConvergenceWarning",
+    "Report",
+    "Solution",
+    "hadamard_transform",
+    "kernels",
+    "lstsq",
+    "sketches",
+    "solvers",
+]

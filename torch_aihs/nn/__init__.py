@@ -1,0 +1,1 @@
+"""Modules. Import them from `torch_aihs`."""

@@ -1,0 +1,222 @@
+"""A linear layer that solves its own weights."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_aihs import fitting
+from torch_aihs.problem.arrays import ArrayLike
+from torch_aihs.problem.checks import Data, check_data
+from torch_aihs.problem.objective import Objective
+from torch_aihs.problem.problem import Problem
+from torch_aihs.problem.ranks import Ranks
+from torch_aihs.problem.statistics import Statistics, StreamedProblem
+from torch_aihs.problem.stream import Stream
+from torch_aihs.solvers import Solver
+from torch_aihs.solvers.report import Report, warn
+
+
+class AoptIHSLinear(nn.Linear):
+    """An `nn.Linear` whose weights minimise Σ wᵢ‖yᵢ − Wxᵢ − b‖² + alpha‖W‖².
+
+    It has the parameters, initial values and `state_dict` of `nn.Linear`. The head's dtype sets
+    the accuracy of a fit, and its device is where rows held on the host are worked on.
+
+    Args:
+        alpha: The penalty: a number, one for each output, "auto" or an `AlphaSearch`.
+        solver: One of `torch_aihs.solvers`. By default `AoptIHS()`.
+
+    Attributes:
+        report: How the last fit went, or None before the first.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        alpha: fitting.Alpha = 0.0,
+        solver: Solver | None = None,
+    ) -> None:
+        fitting.check_settings(alpha, solver, None, in_features, out_features)
+        super().__init__(in_features, out_features, bias, device, dtype)
+        # An nn.Parameter would join the state_dict, which must stay that of nn.Linear.
+        self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
+        self.solver = solver
+        self.report: Report | None = None
+        self._stream: Stream | None = None
+        self._unsolved = False
+
+    def fit(
+        self,
+        x: ArrayLike | Iterable[Any],
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        validation: fitting.Validation | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+        progress: bool = True,
+    ) -> Self:
+        """Solve for the weights afresh, from `fit(x, y)` or `fit(batches)`.
+
+        Earlier updates are forgotten. `fit(batches)` keeps its statistics, so `update` can add to
+        them; `fit(x, y)` keeps none. A fit that fails leaves the head as it was.
+
+        Args:
+            x: Features of shape (..., in_features). Or, with no `y`, an iterable of (x, y) or
+                (x, y, sample_weight), which is read once.
+            y: Targets of shape (..., out_features), or integer class indices of shape (...).
+            sample_weight: Non-negative weights of shape (...).
+            validation: (x, y) or (x, y, sample_weight), on which to choose alpha.
+            process_group: The ranks among which the rows are shared. Every one must call `fit`.
+            progress: Whether a memory-mapped x may show a progress bar.
+        """
+        ranks = Ranks(process_group)
+        settings = self._settings(self.alpha, validation, ranks, streamed=y is None)
+        if y is None:
+            with ranks.together():
+                stream = self._read(x, sample_weight)
+            return self._solve_stream(stream, settings, ranks)
+        with ranks.together():
+            data = self._check(x, y, sample_weight)
+        device = self._device_for(data)
+        with fitting.isolated(device):
+            dtype = fitting.solving_dtype(self.weight.dtype)
+            problem = Problem(data, dtype, self.bias is not None, device, ranks, progress)
+            return self._solve(problem, settings, None)
+
+    def update(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Add a batch to the statistics. The weights change only at `solve`."""
+        stream = self._stream or self._new_stream()
+        self._add(stream, x, y, sample_weight)
+        if not self._unsolved:
+            self._stream, self._unsolved = stream, True
+        return self
+
+    def solve(
+        self,
+        alpha: fitting.Alpha | None = None,
+        *,
+        validation: fitting.Validation | None = None,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> Self:
+        """Set the weights from the statistics, which are kept. `alpha` overrides the head's, once.
+
+        With `process_group`, every rank's statistics count, and each rank still keeps its own.
+        """
+        ranks = Ranks(process_group)
+        alpha = self.alpha if alpha is None else alpha
+        settings = self._settings(alpha, validation, ranks, streamed=True)
+        if all(ranks.gather(self._stream is None)):
+            raise ValueError(
+                "There are no statistics to solve: fit(x, y) keeps none. "
+                "Call update(x, y) or fit(batches) first."
+            )
+        return self._solve_stream(self._stream or self._new_stream(), settings, ranks)
+
+    def reset(self) -> Self:
+        """Forget the statistics. The weights stay."""
+        self._stream, self._unsolved = None, False
+        return self
+
+    def merge(self, other: "AoptIHSLinear") -> Self:
+        """Add another head's statistics to this one's, as if it had seen those batches too."""
+        if not isinstance(other, AoptIHSLinear) or other._stream is None:
+            raise ValueError("other has no statistics. Pass a head that has had update(x, y).")
+        return self._absorb(other.statistics_dict(), self._stream or self._new_stream())
+
+    def statistics_dict(self) -> dict[str, Tensor]:
+        """A copy of the statistics as plain CPU tensors, for `torch.save` or safetensors."""
+        if self._stream is None:
+            raise ValueError("There are no statistics. Call update(x, y) or fit(batches) first.")
+        with fitting.isolated(self.weight.device):
+            return self._stream.statistics(torch.device("cpu")).state()
+
+    def load_statistics_dict(self, statistics: Mapping[str, Tensor]) -> Self:
+        """Replace the statistics with saved ones. The weights change only at `solve`."""
+        return self._absorb(statistics, self._new_stream())
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self._unsolved and not torch.compiler.is_compiling():
+            warn("The weights do not reflect the latest updates. Call solve() first.", UserWarning)
+        return nn.functional.linear(input, self.weight, self.bias)
+
+    def extra_repr(self) -> str:
+        solver = "" if self.solver is None else f", solver={self.solver}"
+        return f"{super().extra_repr()}, alpha={self.alpha!r}{solver}"
+
+    def _settings(
+        self, alpha: fitting.Alpha, validation: Any, ranks: Ranks, streamed: bool
+    ) -> fitting.Settings:
+        d, k, weight = self.in_features, self.out_features, self.weight
+        with ranks.together():
+            if weight.is_meta or not isinstance(weight, nn.Parameter):
+                raise ValueError(
+                    "The head's weight is on the meta device, pruned or parametrised, so a fit "
+                    "could not set it. Fit the plain head first."
+                )
+            settings = fitting.check_settings(alpha, self.solver, validation, d, k)
+        shared = {"in_features": d, "out_features": k, "bias": self.bias is not None}
+        fitting.require_agreement(ranks, settings, dtype=weight.dtype, streamed=streamed, **shared)
+        return settings
+
+    def _check(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
+        return check_data(x, y, sample_weight, self.in_features, self.out_features)
+
+    def _device_for(self, data: Data) -> torch.device:
+        return self.weight.device if data.x.is_cpu else data.x.device
+
+    def _new_stream(self) -> Stream:
+        return Stream(self.in_features, self.out_features)
+
+    def _add(self, stream: Stream, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> None:
+        data = self._check(x, y, sample_weight)
+        device = self._device_for(data)
+        with fitting.isolated(device):
+            stream.add(data, device)
+
+    def _read(self, batches: Any, sample_weight: ArrayLike | None) -> Stream:
+        iterable = hasattr(batches, "__iter__") or hasattr(batches, "__getitem__")
+        if hasattr(batches, "shape") or not iterable:
+            raise TypeError("y is missing. Call fit(x, y), or fit(batches) with (x, y) batches.")
+        if sample_weight is not None:
+            raise ValueError("sample_weight cannot go with batches. Yield (x, y, sample_weight).")
+        stream = self._new_stream()
+        for number, batch in enumerate(batches):
+            with fitting.naming(f"batch {number}"):
+                self._add(stream, *fitting.split_batch(batch))
+        return stream
+
+    def _absorb(self, state: Mapping[str, Tensor], stream: Stream) -> Self:
+        with fitting.isolated(self.weight.device):
+            stream.merge(Statistics.from_state(state, self.in_features, self.out_features))
+        self._stream, self._unsolved = stream, True
+        return self
+
+    def _solve_stream(self, stream: Stream, settings: fitting.Settings, ranks: Ranks) -> Self:
+        with fitting.isolated(self.weight.device):
+            with ranks.together():
+                statistics = stream.statistics(self.weight.device)
+            dtype = fitting.solving_dtype(self.weight.dtype)
+            problem = StreamedProblem(statistics, dtype, self.bias is not None, ranks)
+            return self._solve(problem, settings, stream)
+
+    def _solve(
+        self, objective: Objective, settings: fitting.Settings, stream: Stream | None
+    ) -> Self:
+        answer = fitting.solve(objective, settings, self.weight.dtype)
+        for name, values in (("weight", answer.coef.T), ("bias", answer.intercept)):
+            parameter = getattr(self, name)
+            if parameter is not None and parameter.is_inference():
+                # A head made inside inference_mode could never be trained: give it real ones.
+                fresh = torch.empty(values.shape, dtype=values.dtype, device=parameter.device)
+                setattr(self, name, nn.Parameter(fresh.copy_(values), parameter.requires_grad))
+            elif parameter is not None:
+                parameter.copy_(values)
+        self.report, self._stream, self._unsolved = answer.report, stream, False
+        return self
