@@ -4,6 +4,7 @@ from torch_aihs import kernels, sketches, solvers
 from torch_aihs.functional import Solution, lstsq
 from torch_aihs.kernels.hadamard import hadamard_transform
 from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.nn.probe import LinearProbe
 from torch_aihs.solvers.alpha import AlphaSearch
 from torch_aihs.solvers.report import ConvergenceWarning, Report
 
@@ -11,6 +12,7 @@ __all__ = [
     "AlphaSearch",
     "AoptIHSLinear",
     "ConvergenceWarning",
+    "LinearProbe",
     "Report",
     "Solution",
     "hadamard_transform",

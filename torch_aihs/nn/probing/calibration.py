@@ -1,0 +1,73 @@
+"""Turning least-squares scores into log-odds, by the held-out log-loss.
+
+The targets are smoothed as Platt smooths them, by one imagined example of each kind, so that
+separable scores still give a finite temperature.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# Scores that predict nothing get this slope: flat probabilities that keep the scores' order.
+_LEAST_SLOPE = 1e-3
+
+
+def softmax_temperature(scores: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
+    """The T for which softmax(scores / T) fits the labels best. The weights sum to 1."""
+    doubt = 1 / (len(scores) / 2 + 1)
+    wanted = (1 - doubt) * scores.gather(1, labels[:, None])[:, 0] + doubt * scores.mean(1)
+
+    def loss(slope: Tensor) -> Tensor:
+        return weight @ ((slope * scores).logsumexp(1) - slope * wanted)
+
+    def newton_step(slope: Tensor) -> Tensor:
+        chance = (slope * scores).softmax(1)
+        mean = (chance * scores).sum(1)
+        variance = (chance * (scores - mean[:, None]) ** 2).sum(1)
+        return weight @ (mean - wanted) / (weight @ variance)
+
+    return 1 / _minimise(loss, newton_step, scores.new_zeros(())).clamp(min=_LEAST_SLOPE)
+
+
+def sigmoid_temperatures(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Each label's T and offset, for which sigmoid(scores / T + offset) fits it best."""
+    positive = labels.sum(0)
+    wanted = torch.where(labels > 0, 1 - 1 / (positive + 2), 1 / (len(labels) - positive + 2))
+    centre = weight @ scores
+    scores = scores - centre
+
+    def loss(line: Tensor) -> Tensor:
+        logits = line[0] * scores + line[1]
+        return weight @ (torch.nn.functional.softplus(logits) - wanted * logits)
+
+    def newton_step(line: Tensor) -> Tensor:
+        chance = (line[0] * scores + line[1]).sigmoid()
+        miss, spread = chance - wanted, chance * (1 - chance)
+        pivot = weight @ (spread * scores) / (weight @ spread)
+        slope = (
+            weight @ (miss * (scores - pivot)) / (weight @ (spread * (scores - pivot) ** 2) + 1e-12)
+        )
+        return torch.stack([slope, weight @ miss / (weight @ spread) - pivot * slope])
+
+    slope, offset = _minimise(loss, newton_step, scores.new_zeros(2, scores.shape[1]))
+    offset = offset.where(slope > _LEAST_SLOPE, (weight @ wanted).logit())
+    slope = slope.clamp(min=_LEAST_SLOPE)
+    return 1 / slope, offset - slope * centre
+
+
+def _minimise(
+    loss: Callable[[Tensor], Tensor], newton_step: Callable[[Tensor], Tensor], point: Tensor
+) -> Tensor:
+    """Newton's method on separate convex problems, halving any step that does not descend."""
+    for _ in range(50):
+        step, before = newton_step(point).nan_to_num(0, 0, 0), loss(point)
+        if (step.abs() <= 1e-6 * point.abs() + 1e-9).all():
+            break
+        for _ in range(40):
+            descends = loss(point - step) <= before
+            if descends.all():
+                break
+            step = step.where(descends, step / 2)
+        point = point - step
+    return point

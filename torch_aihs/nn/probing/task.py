@@ -1,0 +1,71 @@
+"""What a probe's targets mean: which task, how many outputs, and each class's weight."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_aihs.problem.checks import Data
+from torch_aihs.problem.ranks import Ranks
+
+# A saved probe holds its task's position here, so new ones go at the end.
+TASKS = ("classification", "multilabel", "regression")
+_MOST_UNSEEN_CLASSES = 10_000
+
+
+class Task(NamedTuple):
+    name: str
+    n_outputs: int
+    is_vector: bool  # y had no axis of targets
+
+    def targets(self, y: Tensor) -> Tensor:
+        """y as the head takes it."""
+        if len(y) == 0:
+            shape = (0,) if self.name == "classification" else (0, self.n_outputs)
+            return y.new_zeros(shape, dtype=torch.int64)
+        if self.name == "classification":
+            if y.numel() != len(y) or (y != y.long()).any():
+                raise ValueError(
+                    f"y has shape {tuple(y.shape)} and dtype {y.dtype}, but classification needs "
+                    "one whole class index for each example. Pass those, or another task."
+                )
+            return y.flatten().long()
+        if self.name == "multilabel" and not _is_binary(y):
+            raise ValueError("y must hold only 0 and 1 for task='multilabel'. Binarise it.")
+        return y.reshape(len(y), -1)
+
+
+def infer_task(y: Tensor, name: str, n_classes: int | None, ranks: Ranks) -> Task:
+    facts = None
+    if len(y):
+        largest = float(y.double().nan_to_num(0, 0, 0).max()) if y.numel() else 0
+        facts = (tuple(y.shape[1:]), y.is_floating_point(), _is_binary(y), largest, len(y))
+    known = [theirs for theirs in ranks.gather(facts) if theirs is not None]
+    shapes, floating, binary, maxima, counts = zip(*known, strict=True)
+    if len(set(shapes)) > 1:
+        raise ValueError(f"y's rows differ in shape between ranks: {shapes}. Make them the same.")
+    width = shapes[0][0] if shapes[0] else 1
+    if name == "auto" and width == 1:
+        name = "regression" if any(floating) and n_classes is None else "classification"
+    elif name == "auto":
+        name = "multilabel" if all(binary) else "regression"
+    if name != "classification":
+        return Task(name, width, not shapes[0])
+    if n_classes is None and max(maxima) > sum(counts) + _MOST_UNSEEN_CLASSES:
+        raise ValueError(
+            f"y has the class index {max(maxima):.0f} among only {sum(counts)} examples. Number "
+            "the classes from 0, or pass task='regression' or n_classes."
+        )
+    return Task(name, n_classes or max(int(max(maxima)) + 1, 2), True)
+
+
+def balanced(data: Data, ranks: Ranks) -> Data:
+    """The same total weight, shared equally among the classes that occur."""
+    weight = data.y.new_ones(len(data.y)).double() if data.weight is None else data.weight
+    totals = ranks.sum(weight.new_zeros(data.n_targets).index_add_(0, data.y, weight))
+    factor = (totals.sum() / totals.count_nonzero() / totals).where(totals > 0, 0)
+    return data._replace(weight=weight * factor[data.y])
+
+
+def _is_binary(y: Tensor) -> bool:
+    return bool(((y == 0) | (y == 1)).all())
