@@ -116,7 +116,7 @@ def require_finite(name: str, values: Tensor) -> None:
         return
     message = (
         f"{name} has {count} non-finite value{'s' * (count > 1)}, the first at {first}. "
-        "Remove or impute them."
+        "Remove or impute every NaN and inf."
     )
     if name == "x":
         message += (

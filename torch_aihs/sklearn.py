@@ -1,0 +1,125 @@
+"""scikit-learn estimators with the names of `Ridge` and `RidgeClassifier`. Needs that extra."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.preprocessing import LabelBinarizer
+    from sklearn.utils import column_or_1d, compute_sample_weight
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "torch_aihs.sklearn needs scikit-learn 1.6 or later. Run: pip install scikit-learn"
+    ) from error
+
+from torch_aihs.fitting import Alpha
+from torch_aihs.functional import lstsq
+from torch_aihs.solvers import Solver
+
+__all__ = ["AoptIHSRidge", "AoptIHSRidgeClassifier"]
+_DTYPES = [np.float64, np.float32, np.float16]
+
+
+class _Ridge(BaseEstimator):
+    def __init__(
+        self, alpha: Alpha = 1.0, *, fit_intercept: bool = True, solver: Solver | None = None
+    ) -> None:
+        self.alpha, self.fit_intercept, self.solver = alpha, fit_intercept, solver
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve for `coef_` and `intercept_`. A fit that fails leaves the last one intact."""
+        before = dict(vars(self))
+        try:
+            self._fit(X, y, sample_weight)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        # lstsq finds non-finite values in a pass that it makes anyway.
+        X, y = validate_data(self, X, y, dtype=_DTYPES, multi_output=True, ensure_all_finite=False)
+        if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
+            sample_weight = np.full(len(X), sample_weight)
+        y, sample_weight = self._targets(y, sample_weight)
+        with torch.no_grad():
+            solution = lstsq(
+                X,
+                y,
+                alpha=self.alpha,
+                fit_intercept=self.fit_intercept,
+                sample_weight=sample_weight,
+                solver=self.solver,
+            )
+        self.coef_, self.intercept_ = solution.coef.numpy().T, solution.intercept.numpy()[()]
+        self.report_ = report = solution.report
+        self.alpha_ = np.asarray(report.alpha)[()]
+        self.n_iter_ = max(report.iterations, 1)  # scikit-learn counts a direct solve as one
+
+    def _targets(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, Any]:
+        return y, sample_weight
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=_DTYPES, reset=False) @ self.coef_.T + self.intercept_
+
+
+class AoptIHSRidge(MultiOutputMixin, RegressorMixin, _Ridge):
+    """Ridge regression on dense data. The arguments are those of `torch_aihs.lstsq`.
+
+    Attributes:
+        coef_: Of shape (features,) or (targets, features).
+        intercept_: A number, or one for each target.
+        alpha_: The penalty used, which `alpha="auto"` chooses.
+        n_iter_: The solver's steps.
+        report_: The fit's `Report`.
+    """
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._scores(X)
+
+
+class AoptIHSRidgeClassifier(ClassifierMixin, _Ridge):
+    """Ridge regression on targets of −1 and 1, with the attributes of `AoptIHSRidge`.
+
+    Args:
+        class_weight: "balanced", or a weight for each class by its label.
+    """
+
+    def __init__(
+        self,
+        alpha: Alpha = 1.0,
+        *,
+        fit_intercept: bool = True,
+        class_weight: str | dict[Any, float] | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        super().__init__(alpha, fit_intercept=fit_intercept, solver=solver)
+        self.class_weight = class_weight
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return self._binarizer.inverse_transform(scores, threshold=0)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def _targets(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, Any]:
+        self._binarizer = LabelBinarizer(neg_label=-1)
+        signs = self._binarizer.fit_transform(y).astype(np.float32)
+        self.classes_ = self._binarizer.classes_
+        if not self._binarizer.y_type_.startswith("multilabel"):
+            y = column_or_1d(y, warn=True)
+        if self.class_weight is not None:
+            by_class = compute_sample_weight(self.class_weight, y)
+            sample_weight = by_class * (1 if sample_weight is None else np.asarray(sample_weight))
+        return signs, sample_weight
