@@ -1,0 +1,110 @@
+"""Comparing solvers on any data."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_aihs import fitting
+from torch_aihs.experiments.table import Row, Table
+from torch_aihs.experiments.tracing import trace
+from torch_aihs.problem.arrays import ArrayLike
+from torch_aihs.problem.checks import check_alpha, check_data
+from torch_aihs.problem.problem import Problem
+from torch_aihs.solvers import IHS, AccIHS, AoptIHS, PwGradient, Solver
+from torch_aihs.solvers.aopt_ihs import Algorithm3
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(Table):
+    """What `compare` returns. It displays as a table, and `to_csv(path)` saves that.
+
+    Attributes:
+        rows: A dict for each solver, with its steps, passes, seconds and true error.
+        curves: A dict for each iterate, with its solver, step, seconds and true error.
+    """
+
+    def __init__(self, rows: list[Row], curves: list[Row]) -> None:
+        super().__init__(rows)
+        self.curves = curves
+
+    def plot(self) -> "Figure":
+        """The error against steps and against seconds. Needs matplotlib."""
+        from torch_aihs.experiments import plots
+
+        figure, panels = plots.panels(2, width=5.5)
+        for axes, x in zip(panels, ("step", "seconds"), strict=True):
+            plots.draw_curves(axes, self.curves, x, "error", "solver")
+            axes.set_ylabel("relative error of the fitted values")
+        return plots.finish(figure, "")
+
+
+def compare(
+    x: ArrayLike,
+    y: ArrayLike,
+    solvers: Sequence[Solver] | Mapping[str, Solver] | None = None,
+    *,
+    alpha: float = 0.0,
+    fit_intercept: bool = False,
+    progress: bool = True,
+) -> Comparison:
+    """Run each solver once through `lstsq`, and measure its iterates against a float64 solution.
+
+    The seconds include each solver's checks and set-up, and not the measuring.
+
+    Args:
+        solvers: A list, or a dict that names them. By default `AoptIHS()` and the paper's four.
+    """
+    if solvers is None:
+        solvers = [AoptIHS(), AoptIHS.paper(), IHS(), AccIHS(), PwGradient()]
+    named = dict(solvers) if isinstance(solvers, Mapping) else _named(solvers)
+    if not named:
+        raise ValueError("solvers is empty. Pass at least one, such as [AoptIHS()].")
+    data = check_data(x, y, None)
+    alphas = check_alpha(alpha, data.n_targets)
+    with fitting.isolated(data.x.device):
+        problem = Problem(data, torch.float64, fit_intercept, progress=progress)
+        gram = problem.exact_scatter().xx
+        best = fitting.solve(problem, fitting.Settings(alphas, AoptIHS(), None), torch.float64).coef
+
+    def size(coef: Tensor) -> Tensor:
+        return (coef * (gram @ coef + problem.alpha * coef)).sum(0).clamp(min=0).sqrt()
+
+    rows: list[Row] = []
+    curves: list[Row] = []
+    scale = size(best).clamp(min=1e-300)
+    for name, solver in tqdm(named.items(), "comparing", disable=not progress, leave=False):
+        iterates, seconds, total, report = trace(
+            x, y, solver, alpha=alpha, fit_intercept=fit_intercept, progress=False
+        )
+        assert report is not None
+        gaps = (coef.to(best).reshape(best.shape) - best for coef in iterates)
+        errors = [float((size(gap) / scale).max()) for gap in gaps]
+        for step, (moment, error) in enumerate(zip(seconds, errors, strict=True)):
+            curves.append({"solver": name, "step": step, "seconds": moment, "error": error})
+        outcome = {"converged": report.converged, "steps": report.iterations}
+        cost = {"passes": report.passes, "seconds": total}
+        rows.append({"solver": name, **outcome, **cost, "error": errors[-1]})
+    return Comparison(rows, curves)
+
+
+def _named(solvers: Sequence[Solver]) -> dict[str, Solver]:
+    """By class, with the options that tell apart two of one class."""
+    solvers = [solvers] if isinstance(solvers, Solver) else list(solvers)
+    named: dict[str, Solver] = {}
+    for solver in solvers:
+        fitting.check_settings(0, solver, None, 1, 1)
+        name = "Algorithm 3" if isinstance(solver, Algorithm3) else type(solver).__name__
+        kin = [other for other in solvers if type(other) is type(solver)]
+        differing = [
+            f"{field.name}={getattr(solver, field.name)!r}"
+            for field in dataclasses.fields(solver)  # type: ignore[arg-type]
+            if any(getattr(other, field.name) != getattr(solver, field.name) for other in kin)
+        ]
+        named[f"{name} ({', '.join(differing)})" if differing else name] = solver
+    return named

@@ -1,0 +1,70 @@
+"""Real images, a frozen extractor, and a head that solves itself."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_aihs.experiments import images, peers
+from torch_aihs.experiments.table import Row, Table
+from torch_aihs.experiments.tracing import now
+from torch_aihs.kernels import backend
+from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.solvers import AoptIHS
+
+_ALPHA = 1.0
+
+
+def demo(folder: Path | None, backbone: str | None, device: str) -> None:
+    from torchmetrics.functional.classification import multiclass_accuracy
+
+    data = images.load_images(folder)
+    n, k = data.n_train, len(data.classes)
+    print(f"Images: {data.name}, {n:,} to fit and {len(data.labels) - n:,} held out")
+    print(f"Extractor: {backbone or 'seeded random convolutions'}, frozen")
+    if backbone:
+        features = images.pretrained_features(data, backbone, device)
+    else:
+        features = images.random_features(data, device)
+    labels, d = data.labels.to(device), features.shape[1]
+    x, y = features[:n], torch.nn.functional.one_hot(labels[:n], k).float()
+    where = f"the {backend()} kernels" if x.is_cpu else str(x.device)
+    print(f"\nAoptIHSLinear({d}, {k}, alpha={_ALPHA}).fit(features, labels), on {where}")
+
+    def ours(solver: AoptIHS | None = None) -> AoptIHSLinear:
+        return AoptIHSLinear(d, k, device=device, alpha=_ALPHA, solver=solver).fit(x, labels[:n])
+
+    head = ours()
+    with torch.no_grad():
+        accuracy = multiclass_accuracy(head(features[n:]), labels[n:], k, average="micro")
+    print(f"{head.report}\nHeld-out accuracy: {accuracy:.1%}\n")
+
+    methods: dict[str, Callable[[], Tensor]] = {"AoptIHSLinear": lambda: ours().weight.T}
+    if head.report and head.report.remainder == "exact":
+        sketched = AoptIHS(remainder="sketch")
+        print("All the rows were cheaper than a sketch. With remainder='sketch':")
+        print(f"{ours(sketched).report}\n")
+        methods["AoptIHSLinear, sketched"] = lambda: ours(sketched).weight.T
+    problem = (x, y, _ALPHA, True)
+    methods["normal equations"] = functools.partial(peers.torch_normal_equations, *problem)
+    methods["torch.linalg.lstsq"] = functools.partial(peers.torch_lstsq, *problem)
+    print("Timing each method once, and measuring it against a float64 solution...")
+    print(_race(methods, problem))
+
+
+def _race(
+    methods: dict[str, Callable[[], Tensor]], problem: tuple[Tensor, Tensor, float, bool]
+) -> Table:
+    seconds, answers = [], []
+    for method in methods.values():
+        start = now()
+        answers.append(method())
+        seconds.append(now() - start)
+    referee = peers.Referee(*problem)
+    rows: list[Row] = [
+        {"method": name, "seconds": time, "÷ ours": time / seconds[0], "error": referee.error(coef)}
+        for name, time, coef in zip(methods, seconds, answers, strict=True)
+    ]
+    return Table(rows)

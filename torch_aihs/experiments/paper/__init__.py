@@ -1,0 +1,1 @@
+"""The tables and figures of Zhang, Zhang and Yin, arXiv:1902.07627."""

@@ -1,0 +1,101 @@
+"""Every table and figure of the paper, from runs that they share."""
+
+import functools
+
+import torch
+
+from torch_aihs.experiments.paper import convergence, estimators, preconditioning
+from torch_aihs.experiments.paper.convergence import Runs, curves
+from torch_aihs.experiments.paper.design import Design, Exhibit, plotted
+from torch_aihs.problem.arrays import ArrayLike
+from torch_aihs.problem.checks import check_data, require_finite
+from torch_aihs.sketches.base import require_integer
+
+DEFAULT_REPLICATIONS = 20
+EXHIBITS = ("table1", "table2", *(f"figure{n}" for n in range(1, 7)), "appendix_a", "appendix_b")
+
+
+class Study:
+    """Each method returns one exhibit, which displays in a notebook and has `save(stem)`.
+
+    Args:
+        replications: The draws to average. The paper has 1000.
+        n: The rows of each simulated set. The paper's printed numbers are for 2**17.
+    """
+
+    def __init__(
+        self,
+        replications: int = DEFAULT_REPLICATIONS,
+        n: int = 2**17,
+        *,
+        device: torch.device | str = "cpu",
+        progress: bool = True,
+    ) -> None:
+        require_integer("replications", replications, 1)
+        require_integer("n", n, 2**11)
+        # Fail now, and not after the runs, if matplotlib is missing.
+        from torch_aihs.experiments import plots  # noqa: F401
+
+        self._design = Design(replications, n, device, progress)
+
+    def table1(self) -> Exhibit:
+        return preconditioning.table1(self._deltas)
+
+    def table2(self) -> Exhibit:
+        return convergence.table2({50: self._runs_50, 100: self._runs_100})
+
+    def figure1(self) -> Exhibit:
+        return estimators.figure1(self._design)
+
+    def figure2(self) -> Exhibit:
+        return preconditioning.figure2()
+
+    def figure3(self) -> Exhibit:
+        return preconditioning.figure3(self._deltas)
+
+    def figure4(self) -> Exhibit:
+        return plotted("Figure 4. Error from the true β, d = 50", curves(self._runs_50, "MSE₁"))
+
+    def figure5(self) -> Exhibit:
+        return plotted("Figure 5. Error from least squares, d = 50", curves(self._runs_50, "MSE₂"))
+
+    def figure6(
+        self, x: ArrayLike | None = None, y: ArrayLike | None = None, name: str = "your data"
+    ) -> Exhibit:
+        """On x and one target y, or without them, on the diabetes table that scikit-learn ships."""
+        if x is None and y is None:
+            from sklearn.datasets import load_diabetes
+
+            x, y = load_diabetes(return_X_y=True, scaled=False)
+            name = "scikit-learn's diabetes table, for want of the food table"
+        x, y, *_ = check_data(x, y, None, None, 1)
+        require_finite("x", x)
+        require_finite("y", y)
+        if len(x) < 4 * x.shape[1] or torch.linalg.matrix_rank(x - x.double().mean(0)) < x.shape[1]:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, but the figure needs independent columns and four "
+                "rows for each. Pass more rows or fewer columns."
+            )
+        return convergence.figure6(self._design, x, y[:, 0], name)
+
+    def appendix_a(self) -> Exhibit:
+        runs = convergence.measure(self._design, 50, convergence.three_preconditioners)
+        return plotted("Appendix A. The two parts of the preconditioner", curves(runs, "MSE₂"))
+
+    def appendix_b(self) -> Exhibit:
+        methods = functools.partial(convergence.four_methods, start="a-optimal")
+        runs = convergence.measure(self._design, 50, methods)
+        rows = [row for name in ("MSE₁", "MSE₂") for row in curves(runs, name, f", {name}")]
+        return plotted("Appendix B. Every method from the A-optimal start, d = 50", rows)
+
+    @functools.cached_property
+    def _deltas(self) -> preconditioning.Deltas:
+        return preconditioning.measure(self._design)
+
+    @functools.cached_property
+    def _runs_50(self) -> Runs:
+        return convergence.measure(self._design, 50, convergence.four_methods, timed=True)
+
+    @functools.cached_property
+    def _runs_100(self) -> Runs:
+        return convergence.measure(self._design, 100, convergence.four_methods, timed=True)

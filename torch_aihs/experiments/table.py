@@ -1,0 +1,46 @@
+"""Rows of results that print in a terminal, display in a notebook and save as CSV."""
+
+import csv
+import html
+import math
+from pathlib import Path
+
+Row = dict[str, object]
+
+
+class Table:
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows = rows
+
+    def cells(self) -> list[list[str]]:
+        """The header, then each row, as text."""
+        return [list(self.rows[0]), *([_text(v) for v in row.values()] for row in self.rows)]
+
+    def to_csv(self, path: Path | str) -> None:
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, list(self.rows[0]))
+            writer.writeheader()
+            writer.writerows(self.rows)
+
+    def __repr__(self) -> str:
+        """A Markdown table, aligned for a terminal."""
+        header, *body = cells = self.cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [header, ["-" * width for width in widths], *body]
+        return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+    def _repr_html_(self) -> str:
+        lines = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line)
+            for number, line in enumerate(self.cells())
+            for tag in ["td" if number else "th"]
+        )
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float) and math.isfinite(value):
+        if value and not 0.01 <= abs(value) < 1e6:
+            return f"{value:.1e}"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2f}"
+    return "" if value is None else str(value)
