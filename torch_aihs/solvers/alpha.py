@@ -16,7 +16,7 @@ from torch_aihs.solvers.report import AlphaCurve, warn
 # Multiples of the mean eigenvalue of XᵀX: half decades from 1e-6 to 1e3.
 _RELATIVE_GRID = [10 ** (power / 2) for power in range(-12, 7)]
 # Below this 1 − leverage, float32 products lose the leave-one-out residual's digits.
-_FLOAT32_SLACK = 1e-3
+_FLOAT32_SLACK = 1e-2
 
 
 @dataclass(frozen=True)

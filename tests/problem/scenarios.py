@@ -1,0 +1,147 @@
+"""What each rank runs for test_ranks.py."""
+
+import datetime
+import os
+import sys
+import warnings
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
+from torch_aihs import AoptIHSLinear, LinearProbe, lstsq
+from torch_aihs.sketches import SRHT
+from torch_aihs.solvers import AccIHS, AoptIHS
+
+
+def share(*parts):
+    """Uneven shares, and with three ranks an empty first one."""
+    cuts = [len(parts[0]) // 7] if dist.get_world_size() == 2 else [0, len(parts[0]) // 3]
+    return [part.tensor_split(cuts)[dist.get_rank()] for part in parts]
+
+
+def assert_same_everywhere(tensor):
+    everyone = [None] * dist.get_world_size()
+    dist.all_gather_object(everyone, tensor.detach())
+    assert all(torch.equal(theirs, tensor) for theirs in everyone)
+
+
+def agreement(world):
+    for dtype in (F32, F64):
+        heads(world, dtype)
+    hard_problems(world)
+    global_rows_and_small_messages(world)
+    probes(world)
+
+
+def heads(world, dtype):
+    x, y = regression(3000, 12, 3, dtype, condition=3)
+    rows = x, y, torch.rand(3000)
+    solvers = [AoptIHS(remainder=name) for name in ("auto", "exact", "sketch", "ridge")]
+    runs = [(solver, 0.5, False) for solver in [*solvers, AoptIHS.paper(), AccIHS(SRHT(200))]]
+    for solver, alpha, streamed in [
+        *runs,
+        (None, 0.5, True),
+        (None, "auto", False),
+        (None, "auto", True),
+    ]:
+        head, alone = (AoptIHSLinear(12, 3, dtype=dtype, alpha=alpha, solver=solver) for _ in "ab")
+        head.fit(*([[share(*rows)]] if streamed else share(*rows)), process_group=world)
+        alone.fit(*([[rows]] if streamed else rows))  # no group, so no communication
+        assert head.report.alpha == pytest.approx(alone.report.alpha, rel=1e-5)
+        assert error(head.weight.T, x, y, head.report.alpha, True, rows[2]) < ACCURACY[dtype]
+        assert_near(head(x), alone(x), 3 * ACCURACY[dtype])
+        assert_same_everywhere(torch.cat([head.weight.flatten(), head.bias]))
+    head = AoptIHSLinear(12, 3, dtype=dtype)
+    if len(share(x)[0]):
+        head.update(*share(x, y))
+    for _ in range(2):  # solving must not count the other ranks' rows again
+        assert head.solve(process_group=world).report.n_rows == 3000
+
+
+def hard_problems(world):
+    x, y = regression(900, 10, 2, F64)
+    for rows in [(x[:, [0, 0, 1, 2]], y), (x[:7], y[:7])]:
+        coef = lstsq(*share(*rows), process_group=world).coef
+        assert_near(coef, torch.linalg.pinv(rows[0]) @ rows[1], 1e-9)
+    x, y = regression(900, 10, 2, F64, condition=1e9, mean=0)
+    assert error(lstsq(*share(x, y), process_group=world).coef, x, y) < 1e-6
+
+
+def global_rows_and_small_messages(world):
+    x, y = regression(3000, 30, 2, F64)
+    x[:400] *= 3
+    solver = AoptIHS.paper(300, tol=0, max_iter=2)
+    together = lstsq(*share(x, y), solver=solver, process_group=world)
+    assert_near(together.coef, lstsq(x, y, solver=solver).coef, 1e-11)
+
+    def sent(steps):
+        solver = AoptIHS(200, "sketch", tol=0, max_iter=steps)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
+            lstsq(*share(x, y), solver=solver, process_group=world)
+        return sum(call.args[0].numel() for call in reduce.call_args_list)
+
+    assert sent(5) - sent(4) == 2 * (30 + 3)
+
+
+def probes(world):
+    labels = torch.arange(900) // 300
+    x = torch.randn(900, 6) + 2 * torch.eye(6)[labels]
+    loader = [share(x, labels)] if len(share(x)[0]) else []
+    options = {"standardize": True, "balance_classes": True, "progress": False}
+    probe = LinearProbe(torch.nn.Identity(), **options).fit(loader, process_group=world)
+    alone = LinearProbe(torch.nn.Identity(), **options).fit([(x, labels)])
+    assert_near(probe(x), alone(x), 1e-4)
+    assert_near(probe.predict_proba(x), alone.predict_proba(x), 0.05)
+    assert_same_everywhere(probe.predict_proba(x))
+    right = (probe.predict(x) == labels).float()
+    assert_near(probe.evaluate(loader, process_group=world)["accuracy"], right.mean(), 1e-6)
+    if loader:
+        assert_near(probe.evaluate(loader)["accuracy"], share(right)[0].mean(), 1e-6)
+
+
+def faults(world):
+    x, y = regression(200)
+    last = dist.get_rank() == dist.get_world_size() - 1
+    head, holed = AoptIHSLinear(12, 3).fit(x, y), x.index_fill(0, torch.tensor(5), torch.nan)
+    before, probe = head.weight.clone(), LinearProbe(torch.nn.Identity(), 1.0, progress=False)
+    for message, bad in {
+        "non-finite": (holed, y),
+        "11 features|differs between": (x[:, :11], y),
+        "one entry for each row|y has shape": (x, y[:-1]),
+    }.items():
+        rows = bad if last else (x, y)
+        for fit, arguments in [
+            (head.fit, rows),
+            (head.fit, [[rows]]),
+            (lstsq, rows),
+            (probe.fit, [[rows]]),
+        ]:
+            with pytest.raises(ValueError, match=message):
+                fit(*arguments, process_group=world)
+    with pytest.raises(ValueError, match="alpha differs between the ranks"):
+        lstsq(x, y, alpha=float(last), process_group=world)
+    with pytest.raises(ValueError, match="0 rows"):
+        head.fit(x[:0], y[:0], process_group=world)
+    assert torch.equal(head.weight, before)
+
+    def die(step, coef):
+        if last:
+            os._exit(0)
+
+    with pytest.raises(RuntimeError):
+        lstsq(x, y, callback=die, process_group=world)
+
+
+if __name__ == "__main__":
+    scenario, store, rank, size = sys.argv[1:]
+    limit = datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", f"file://{store}", limit, int(size), int(rank))
+    torch.manual_seed(0)
+    warnings.simplefilter("error", UserWarning)
+    {"agreement": agreement, "faults": faults}[scenario](dist.group.WORLD)
+    if scenario == "agreement":
+        dist.barrier()
+    os._exit(0)  # a group that has lost a rank cannot be shut down in order

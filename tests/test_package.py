@@ -1,0 +1,54 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["kernels", "problem", "sketches", "solvers", "fitting", "functional", "nn", "sklearn"]
+LAYERS += ["experiments", "__init__", "__main__"]
+SOURCES = sorted((ROOT / "torch_aihs").rglob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_importing_and_fitting_load_no_extra_and_change_no_filter():
+    script = """
+import sys, warnings, torch, tqdm.auto
+filters = list(warnings.filters)
+import torch_aihs, torch_aihs.experiments
+x = torch.randn(64, 2)
+torch_aihs.LinearProbe(torch.nn.Identity(), 1.0).fit([(x, x.argmax(1))]).predict_proba(x)
+torch_aihs.hadamard_transform(x)
+assert warnings.filters == filters
+print(*{"sklearn", "scipy", "matplotlib", "transformers", "pandas"} & set(sys.modules), end="")
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == ""
+
+
+def test_imports_go_down_the_layers():
+    for path in SOURCES:
+        layer = path.relative_to(ROOT).with_suffix("").parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_aihs"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert LAYERS.index(name) <= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def test_nothing_uses_an_fft():
+    assert not [path for path in SOURCES if "fft" in path.read_text()]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=str)
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    assert blocks
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
