@@ -1,5 +1,6 @@
 """Builds the C++ core: one plain shared library for each instruction set, each optional."""
 
+import copy
 import os
 import platform
 from pathlib import Path
@@ -26,16 +27,21 @@ class BuildCore(build_ext):
     def get_export_symbols(self, ext: Extension) -> list[str]:
         return []
 
+    def build_extensions(self) -> None:
+        self.parallel = len(self.extensions)
+        super().build_extensions()
+
     def build_extension(self, ext: Extension) -> None:
         # The libraries share one source file, so each needs its own folder for the object.
-        self.build_temp = str(Path(self.build_temp).with_name(f"temp.{ext.name}"))
+        builder = copy.copy(self)
+        builder.build_temp = str(Path(self.build_temp).with_name(f"temp.{ext.name}"))
         flags = ext.extra_compile_args
         ext.extra_compile_args, ext.extra_link_args = [*flags, "-fopenmp"], ["-fopenmp"]
         try:
-            super().build_extension(ext)
+            build_ext.build_extension(builder, ext)
         except CCompilerError:  # Apple's compiler has no OpenMP: build for one thread
             ext.extra_compile_args, ext.extra_link_args = flags, []
-            super().build_extension(ext)
+            build_ext.build_extension(builder, ext)
 
 
 class AnyPythonWheel(bdist_wheel):

@@ -1,5 +1,6 @@
 """The rows of a sparse sketch: selections, samples and hashes."""
 
+import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
@@ -15,6 +16,14 @@ def mix(block: Block, mixture: Mixture) -> Tensor:
     call = native.Call()
     call.run("mix", call.block(block), call.mixture(mixture), call.output(out, shape, block.dtype))
     return out
+
+
+def augment(block: Block) -> Tensor:
+    """The same with S = I."""
+    if not native.serves(block.x.device):
+        return block.augmented()
+    index = torch.arange(len(block.x), device="cpu")[:, None]
+    return mix(block, Mixture(index, torch.ones_like(index)))
 
 
 def mix_twin(block: Block, mixture: Mixture) -> Tensor:

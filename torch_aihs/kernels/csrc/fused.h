@@ -13,17 +13,24 @@ struct FusedArguments {
   i64 targets;
 };
 
-template <class T>
+// Rows that this many targets use repay a centred, aligned copy.
+constexpr i64 kCopyFromTargets = kRegisters == 32 ? 33 : 3;
+
+template <class T, bool Copied>
 class FusedWorker {
  public:
-  static constexpr int kTileRows = 4, kTileTargets = kRegisters == 32 ? 5 : 3;
-  static constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
+  // A tile pairs a few targets with kTile rows, or with kTile vectors of one row.
+  static constexpr bool kNarrow = kRegisters == 16 && Copied;
+  static constexpr int kTile = kNarrow ? 2 : 4;
+  static constexpr int kTileTargets = kNarrow ? 6 : kRegisters == 32 ? 5 : 2;
+  static constexpr int kUnroll = Copied ? kTurns : 1;
 
   FusedWorker(const Block& block, const FusedArguments& arguments, const T* coef)
       : block_(block), arguments_(arguments), coef_(coef),
         d_(block.x.columns), k_(arguments.targets), stride_(padded_stride<T>(d_)),
         block_rows_(block_rows_for(stride_, k_)),
         x_(block.x, block_rows_), y_(block.y, 0),
+        copy_(Copied ? block_rows_ * stride_ : 0),
         fitted_(block_rows_ * k_), residuals_(block_rows_ * k_),
         recent_(arguments.products ? k_ * stride_ : 0),
         products_(arguments.products ? k_ * stride_ : 0), sums_(3 * k_) {}
@@ -31,13 +38,28 @@ class FusedWorker {
   void run(i64 begin, i64 end) {
     for (i64 first = begin; first < end; first += block_rows_) {
       const i64 count = std::min(block_rows_, end - first), next = first + count;
-      // Rows that are used many times repay an aligned copy.
-      rows_ = x_.view(first, count, k_ <= 32);
+      const View<T> view = x_.view(first, count);
+      const Copy<T> copy = {copy_, stride_};
       prefetch_ = x_.prefetch(next, std::min(next + block_rows_, end));
-      for_target_tiles([&](i64 target, auto width) { predict<width>(target, count); });
+      prefetch_.urgent = k_ <= kTileTargets;
+      for_target_tiles([&](i64 target, auto width) {
+        if constexpr (!Copied) {
+          predict<width>(view, target, count);
+        } else if (target == 0) {
+          predict<width>(Copying<T>{view, copy}, target, count);
+        } else {
+          predict<width>(copy, target, count);
+        }
+      });
       weigh_residuals(first, count);
       if (!arguments_.products) continue;
-      for_target_tiles([&](i64 target, auto width) { accumulate<width>(target, count); });
+      for_target_tiles([&](i64 target, auto width) {
+        if constexpr (Copied) {
+          accumulate<width>(copy, target, count);
+        } else {
+          accumulate<width>(view, target, count);
+        }
+      });
       if ((next - begin) % kSumRows == 0 || next == end) flush();
     }
   }
@@ -54,9 +76,10 @@ class FusedWorker {
  private:
   // Few targets wait on memory and want the block in L1. Many want it long, in L2.
   static i64 block_rows_for(i64 stride, i64 targets) {
-    const i64 bytes = (targets <= 2 ? 16 : targets <= 32 ? 128 : 512) * 1024;
+    const i64 many = kRegisters == 32 ? (targets <= 32 ? 128 : 512) : (targets <= 32 ? 64 : 256);
+    const i64 bytes = (targets <= 2 ? 16 : many) * 1024, fewest = kNarrow ? 8 : kTile;
     i64 rows = 128;
-    while (rows > kTileRows && rows * stride * i64(sizeof(T)) > bytes + bytes / 4) rows /= 2;
+    while (rows > fewest && rows * stride * i64(sizeof(T)) > bytes + bytes / 4) rows /= 2;
     return rows;
   }
 
@@ -69,11 +92,11 @@ class FusedWorker {
     }
   }
 
-  template <int Width>
-  __attribute__((noinline)) void predict(i64 target, i64 count) {
-    for (i64 r = 0; r < count; r += kTileRows) {
-      inner_products<kTileRows, Width, T>(
-          rows_, r, coef_ + target * stride_, stride_, fitted_ + r * k_ + target, k_, prefetch_);
+  template <int Width, class Source>
+  __attribute__((noinline)) void predict(const Source rows, i64 target, i64 count) {
+    for (i64 r = 0; r < count; r += kTile) {
+      inner_products<kTile, Width, kUnroll>(rows, r, d_, coef_ + target * stride_, stride_,
+                                            fitted_ + r * k_ + target, k_, prefetch_);
     }
   }
 
@@ -107,15 +130,14 @@ class FusedWorker {
     }
   }
 
-  template <int Width>
-  __attribute__((noinline)) void accumulate(i64 target, i64 count) {
+  template <int Width, class Source>
+  __attribute__((noinline)) void accumulate(const Source rows, i64 target, i64 count) {
     const i64 stride = stride_, d = d_, k = k_;
     const T* residuals = residuals_ + target;
-    const View<T> rows = rows_;
     T* recent = recent_ + target * stride;
     Prefetch prefetch = prefetch_;
-    for (i64 j = 0; j < d; j += kTileVectors * kLanes<T>) {
-      with_size<kTileVectors>(ceil_div(d - j, kLanes<T>), [&](auto size) INLINED {
+    for (i64 j = 0; j < d; j += kTile * kLanes<T>) {
+      with_size<kTile>(ceil_div(d - j, kLanes<T>), [&](auto size) INLINED {
         constexpr int vectors = size;
         Vec<T> sum[Width][vectors];
         UNROLL for (int t = 0; t < Width; ++t) {
@@ -126,7 +148,7 @@ class FusedWorker {
         i64 columns[vectors];
         UNROLL for (int v = 0; v < vectors; ++v) columns[v] = rows.column(j + v * kLanes<T>);
         auto row = [&](i64 r, int v) INLINED { return rows.at(r, columns[v]); };
-        outer_products<MultiplyAdd>(residuals, k, row, count, sum, prefetch);
+        outer_products<MultiplyAdd, kUnroll>(residuals, k, row, count, sum, prefetch);
         UNROLL for (int t = 0; t < Width; ++t) {
           UNROLL for (int v = 0; v < vectors; ++v) {
             store(recent + t * stride + j + v * kLanes<T>, sum[t][v]);
@@ -149,21 +171,24 @@ class FusedWorker {
   const T* coef_;
   const i64 d_, k_, stride_, block_rows_;
   Reader<T> x_, y_;
-  View<T> rows_ = {};
-  Buffer<T> fitted_, residuals_, recent_;
+  Buffer<T> copy_, fitted_, residuals_, recent_;
   Buffer<double> products_, sums_;
   alignas(2 * kCacheLine) Prefetch prefetch_;  // written often, so kept off other workers' lines
 };
 
-template <class T>
+template <class T, bool Copied = false>
 void fused(const Block& block, const FusedArguments& arguments) {
+  if (!Copied && arguments.targets >= kCopyFromTargets) return fused<T, true>(block, arguments);
+  using Worker = FusedWorker<T, Copied>;
   const i64 d = block.x.columns, stride = padded_stride<T>(d);
   Buffer<T> coef(arguments.targets * stride);
   for (i64 t = 0; t < arguments.targets; ++t) {
-    for (i64 j = 0; j < d; ++j) coef[t * stride + position_of<T>(j, d)] = T(arguments.coef[t * d + j]);
+    for (i64 j = 0; j < d; ++j) {
+      coef[t * stride + position_of<T>(j, d)] = T(arguments.coef[t * d + j]);
+    }
   }
   const i64 parts = useful_threads(block.threads, block.rows * d * ceil_div(arguments.targets, 8));
-  auto workers = make_workers<FusedWorker<T>>(parts, block, arguments, coef);
+  auto workers = make_workers<Worker>(parts, block, arguments, coef);
   parallel_ranges(block.rows, parts,
                   [&](i64 part, i64 begin, i64 end) { workers[part].run(begin, end); });
   for (const auto& worker : workers) worker.add_into_outputs();

@@ -69,7 +69,7 @@ class Panel {
     Vec<T> sum[kTileRows][Vectors] = {};
     const T* strip = values_ + offset(j);
     auto row = [&](i64 p, int v) INLINED { return load(strip + p * kStrip + v * kLanes<T>); };
-    outer_products<Op, T>(values_ + offset(i), kStrip, row, depth, sum, prefetch);
+    outer_products<Op, kTurns>(values_ + offset(i), kStrip, row, depth, sum, prefetch);
     UNROLL for (int r = 0; r < kTileRows; ++r) {
       UNROLL for (int v = 0; v < Vectors; ++v) add_to<T>(out + r * stride + v * kLanes<T>, sum[r][v]);
     }

@@ -19,7 +19,7 @@ class ColumnSums {
     Vec<T> root[kRows], norm[kRows] = {};
     UNROLL for (int r = 0; r < kRows; ++r) root[r] = broadcast(root_weight[r]);
     for (i64 j = 0, stride = stride_; j < stride; j += kLanes<T>) {
-      prefetch.advance<kRows>();
+      prefetch.advance<kRows * kVectorBytes / kCacheLine>();
       Vec<T> sum = {}, squares = {};
       UNROLL for (int r = 0; r < kRows; ++r) {
         const Vec<T> value = root[r] * rows.at(r, rows.column(j));

@@ -54,6 +54,7 @@ struct Float16 {
 // Asks for the next rows a line at a time, so that memory works while the arithmetic runs.
 struct Prefetch {
   std::uintptr_t next = 0, end = 0;
+  bool urgent = false;  // there is little arithmetic for each line
 
   template <int Lines>
   ALWAYS_INLINE void advance() {
@@ -72,9 +73,32 @@ struct View {
   i64 stride, last;  // last: the column at which the last vector starts
 
   ALWAYS_INLINE i64 column(i64 position) const { return position < last ? position : last; }
-  ALWAYS_INLINE bool reaches(i64 position) const { return position < last + kLanes<T>; }
   ALWAYS_INLINE Vec<T> at(i64 row, i64 column) const {
     return load(data + row * stride + column) - load(shift + column);
+  }
+};
+
+// A centred, aligned copy of a View, laid out by position.
+template <class T>
+struct Copy {
+  T* data;
+  i64 stride;
+
+  ALWAYS_INLINE i64 column(i64 position) const { return position; }
+  ALWAYS_INLINE Vec<T> at(i64 row, i64 column) const { return load(data + row * stride + column); }
+};
+
+// A View that fills a Copy as it is read, so that the copying hides behind arithmetic.
+template <class T>
+struct Copying {
+  View<T> from;
+  Copy<T> to;
+
+  ALWAYS_INLINE i64 column(i64 position) const { return position; }
+  ALWAYS_INLINE Vec<T> at(i64 row, i64 position) const {
+    const Vec<T> value = from.at(row, from.column(position));
+    store(to.data + row * to.stride + position, value);
+    return value;
   }
 };
 
@@ -103,10 +127,10 @@ class Reader {
   }
 
   // view_rows rows, of which `count` are real: in place if they can be, else in a buffer.
-  View<T> view(i64 first, i64 count, bool in_place = true) const {
+  View<T> view(i64 first, i64 count) const {
     const i64 last = std::max<i64>(matrix_.columns - kLanes<T>, 0);
     constexpr i64 own = std::is_same_v<T, double> ? kFloat64 : kFloat32;
-    if (in_place && matrix_.storage == own && matrix_.columns >= kLanes<T> && count == view_rows_) {
+    if (matrix_.storage == own && matrix_.columns >= kLanes<T> && count == view_rows_) {
       const T* data = static_cast<const T*>(matrix_.data) + first * matrix_.stride;
       return {data, shift_, matrix_.stride, last};
     }

@@ -17,11 +17,16 @@
 
 #define INLINED __attribute__((always_inline))
 #define ALWAYS_INLINE inline INLINED
+#ifdef AIHS_NO_UNROLL  // the sanitizers take many minutes to instrument unrolled tiles
+#define UNROLL
+#else
 #define UNROLL _Pragma("GCC unroll 32")
+#endif
 
 using i64 = std::int64_t;
 
-#if defined(__AVX512F__)
+// AIHS_WIDE_VECTORS lets any CPU test the shapes of the AVX-512 tiles.
+#if defined(__AVX512F__) || defined(AIHS_WIDE_VECTORS)
 constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32, kRegisters = 16;
@@ -56,6 +61,19 @@ ALWAYS_INLINE void store(T* to, Vec<T> value) {
 template <class T>
 ALWAYS_INLINE Vec<T> broadcast(T value) {
   return value - Vec<T>{};
+}
+
+// sum + a * b. With only 16 registers, GCC's own choice of instruction spills an unrolled tile.
+template <class V>
+ALWAYS_INLINE V multiply_add(V sum, V a, V b) {
+  if constexpr (kVectorBytes != 32) {
+    sum += a * b;
+  } else if constexpr (sizeof(a[0]) == 4) {
+    asm("vfmadd231ps %2, %1, %0" : "+x"(sum) : "x"(a), "x"(b));
+  } else {
+    asm("vfmadd231pd %2, %1, %0" : "+x"(sum) : "x"(a), "x"(b));
+  }
+  return sum;
 }
 
 // Lane i of the result is lane Pick::at(i) of a and b laid end to end.

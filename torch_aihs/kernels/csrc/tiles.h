@@ -6,7 +6,7 @@
 struct MultiplyAdd {
   static constexpr int kRowsPerLane = 1;
   template <class V>
-  static ALWAYS_INLINE void apply(V& sum, V a, V b) { sum += a * b; }
+  static ALWAYS_INLINE void apply(V& sum, V a, V b) { sum = multiply_add(sum, a, b); }
 };
 
 #ifdef __AVX512F__
@@ -30,24 +30,36 @@ struct BFloat16Dot {
 };
 #endif
 
-// Lines to prefetch in each turn of a tile's loop: a small tile does less work for each line.
-constexpr int lines_for(int multiply_adds) { return multiply_adds <= 16 ? 2 : 1; }
+// With 16 registers a tile is so short that the loop around it counts, and is unrolled.
+constexpr int kTurns = kRegisters == 16 ? 4 : 1;
+
+// Calls turn(i) for i in [0, count), and prefetches a line or two for every `Turns` of them.
+// Asking faster than the arithmetic uses lines leaves the memory idle for the rest of a block.
+template <int Turns, int MultiplyAdds, class Turn>
+ALWAYS_INLINE void repeat(i64 count, Prefetch& ahead, Turn&& turn) {
+  Prefetch prefetch = ahead;
+  i64 i = 0;
+  for (; i + Turns <= count; i += Turns) {
+    prefetch.advance<kVectorBytes == 64 && MultiplyAdds <= 16 ? 2 : 1>();
+    if (Turns > 1 && prefetch.urgent) prefetch.advance<1>();
+    UNROLL for (int u = 0; u < Turns; ++u) turn(i + u);
+  }
+  for (; Turns > 1 && i < count; ++i) turn(i);
+  ahead = prefetch;
+}
 
 // sum[r][v] += the sum over p of a[p, r] * b(p, v).
-template <class Op, class T, int Rows, int Vectors, class Load>
+template <class Op, int Turns, class T, int Rows, int Vectors, class Load>
 ALWAYS_INLINE void outer_products(const T* a, i64 a_stride, Load b, i64 depth,
                                   Vec<T> (&sum)[Rows][Vectors], Prefetch& ahead) {
-  Prefetch prefetch = ahead;
-  for (i64 p = 0; p < depth; ++p, a += a_stride) {
-    prefetch.advance<lines_for(Rows * Vectors)>();
+  repeat<Turns, Rows * Vectors>(depth, ahead, [&](i64 p) INLINED {
     Vec<T> right[Vectors];
     UNROLL for (int v = 0; v < Vectors; ++v) right[v] = b(p, v);
     UNROLL for (int r = 0; r < Rows; ++r) {
-      const Vec<T> left = broadcast(a[r]);
+      const Vec<T> left = broadcast(a[p * a_stride + r]);
       UNROLL for (int v = 0; v < Vectors; ++v) Op::apply(sum[r][v], left, right[v]);
     }
-  }
-  ahead = prefetch;
+  });
 }
 
 template <int Parity>
@@ -72,22 +84,22 @@ ALWAYS_INLINE void sum_lanes(const Vec<T> (&vectors)[Count], T* out) {
 }
 
 // out[r, c] = row `first` + r of a, dotted with row c of b, which is laid out by position.
-template <int Rows, int Columns, class T>
-ALWAYS_INLINE void inner_products(const View<T> a, i64 first, const T* b, i64 stride, T* out,
-                                  i64 out_stride, Prefetch& ahead) {
-  Prefetch prefetch = ahead;
-  Vec<T> sum[Rows * Columns] = {};
-  for (i64 j = 0; a.reaches(j); j += kLanes<T>) {
-    prefetch.advance<lines_for(Rows * Columns)>();
-    const i64 column = a.column(j);
-    Vec<T> right[Columns];
-    UNROLL for (int c = 0; c < Columns; ++c) right[c] = load(b + c * stride + j);
-    UNROLL for (int r = 0; r < Rows; ++r) {
-      const Vec<T> left = a.at(first + r, column);
-      UNROLL for (int c = 0; c < Columns; ++c) sum[r * Columns + c] += left * right[c];
+template <int Rows, int Columns, int Turns, class T, class Source>
+ALWAYS_INLINE void inner_products(const Source a, i64 first, i64 columns, const T* b, i64 stride,
+                                  T* out, i64 out_stride, Prefetch& ahead) {
+  Vec<T> sum[Rows * Columns];
+  UNROLL for (int i = 0; i < Rows * Columns; ++i) sum[i] = Vec<T>{};
+  repeat<Turns, Rows * Columns>(ceil_div(columns, kLanes<T>), ahead, [&](i64 turn) INLINED {
+    const i64 j = turn * kLanes<T>, column = a.column(j);
+    Vec<T> left[Rows];
+    UNROLL for (int r = 0; r < Rows; ++r) left[r] = a.at(first + r, column);
+    UNROLL for (int c = 0; c < Columns; ++c) {
+      const Vec<T> right = load(b + c * stride + j);
+      UNROLL for (int r = 0; r < Rows; ++r) {
+        MultiplyAdd::apply(sum[r * Columns + c], left[r], right);
+      }
     }
-  }
-  ahead = prefetch;
+  });
   T dots[round_up(Rows * Columns, kLanes<T>)];
   sum_lanes<T>(sum, dots);
   UNROLL for (int r = 0; r < Rows; ++r) {
