@@ -66,6 +66,10 @@ class Problem(Objective):
     def working_dtype(self) -> torch.dtype:
         return self.source.dtype
 
+    @property
+    def holds_exact_scatter(self) -> bool:
+        return self._exact_scatter is not None
+
     def promote(self) -> bool:
         """Make every later pass in float64. False if they already were."""
         changed = self.working_dtype != torch.float64

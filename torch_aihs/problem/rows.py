@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_aihs.kernels.block import Block, Mixture
 from torch_aihs.kernels.gram import gram, zero_products
-from torch_aihs.kernels.mix import mix
+from torch_aihs.kernels.mix import augment, mix
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.problem.objective import Scatter
 from torch_aihs.problem.problem import Problem
@@ -58,7 +58,7 @@ class Rows:
     def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
         """Each block of `size` consecutive rows, with the index of its first row."""
         for rows, block in self._problem.blocks(size or _BLOCK_ELEMENTS // self.n_columns + 1):
-            yield rows.start, self._finish(block.augmented())
+            yield rows.start, self._finish(augment(block))
 
     def norms(self) -> Tensor:
         """The squared norm of each row of X."""
@@ -68,7 +68,8 @@ class Rows:
         d, centring = self.n_features, self._problem.centring
         if centring.active:
             augmented.addr_(augmented[:, d].clone(), centring.rest.to(augmented), alpha=-1)
-        return torch.cat([augmented[:, :d], augmented[:, d + 1 :]], dim=1)
+        augmented[:, d:-1] = augmented[:, d + 1 :].clone()  # Y takes the place of the ones
+        return augmented[:, :-1]
 
 
 def scatter_of(matrix: Tensor, n_features: int, dtype: torch.dtype) -> Scatter:

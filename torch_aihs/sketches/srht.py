@@ -9,7 +9,7 @@ from torch_aihs.kernels.hadamard import hadamard_entries, hadamard_transform
 from torch_aihs.problem.rows import Rows
 from torch_aihs.sketches.base import RandomSketch, on_device, random_signs
 
-_BLOCK_ELEMENTS = 1 << 18
+_BLOCK_ELEMENTS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class SRHT(RandomSketch):
         outer, inner = chosen // length, chosen % length
         sketch = signs.new_zeros((size, rows.n_columns))
         for start, block in rows.blocks(length):
-            block *= signs[start : start + length, None]
+            block = block * signs[start : start + length, None]
             if len(block) < length:
                 block = torch.nn.functional.pad(block, (0, 0, 0, length - len(block)))
             mixed = hadamard_transform(block, 0, normalized=False).index_select(0, inner)

@@ -63,8 +63,10 @@ def trusted_factor(
     factor = Triangular(upper, live)
 
     limit = 1 / max(_CLEAR_OF_NOISE[products], 4 * rank_cutoff(objective, 0) ** 2)
-    largest = measure(objective, factor, scale, limit, failed)
     rounding = torch.finfo(torch.float64 if products == torch.float64 else torch.float32).eps
+    # Past a distortion of 1e-3, a closer bound can save a pass over the rows.
+    tighten_above = (1e-3 / (2 * rounding)) ** 2 if is_exact and precise else math.inf
+    largest = measure(objective, factor, scale, limit, failed, tighten_above)
     distortion = 2 * rounding * math.sqrt(factor.amplification * largest)
     if not (largest < limit and distortion < 0.5):
         return None
@@ -74,7 +76,12 @@ def trusted_factor(
 
 
 def measure(
-    objective: Objective, factor: Triangular, scale: Tensor, limit: float, failed: Tensor
+    objective: Objective,
+    factor: Triangular,
+    scale: Tensor,
+    limit: float,
+    failed: Tensor,
+    tighten_above: float = math.inf,
 ) -> float:
     """Set the factor's rank and amplification, and estimate the scaled M⁻¹'s largest eigenvalue."""
     scale = scale[:, None]
@@ -86,8 +93,13 @@ def measure(
     if failed or not math.isfinite(squares):
         return math.inf
     factor.rank, factor.amplification = int(rank), trace
-    if math.sqrt(squares) < limit:  # the Frobenius norm bounds the largest eigenvalue
-        return math.sqrt(squares)
+    largest = math.sqrt(squares)  # the Frobenius norm bounds the largest eigenvalue
+    if largest < limit:
+        if trace * largest < tighten_above:
+            return largest
+        # The same of M⁻² is a closer bound.
+        fourth = (scale * factor.solve(scale * image)).square().sum() / _PROBES
+        return min(largest, objective.ranks.read(fourth) ** 0.25)
     for _ in range(3):
         image = scale * factor.solve(scale * image / image.norm())
     return 1.5 * objective.ranks.read(image.norm())  # the power method approaches from below

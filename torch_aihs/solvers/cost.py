@@ -19,13 +19,14 @@ class Profile(NamedTuple):
     latency: float = 2e-4  # seconds that a step costs whatever its size
 
 
-# The CPU rows are the kernel benchmark's figures on two Zen 5 cores. The GPU row is half of the
-# published float32 peak and three quarters of the bandwidth of NVIDIA's A100 40GB, read twice.
+# The CPU rows are the kernels' measured rates on two cores: Zen 5 for AVX-512, else Zen 3. The GPU
+# row is from NVIDIA's figures for the A100 40GB: half of 19.5 Tflop/s, and three quarters of
+# 1555 GB/s shared among the four times that the twins move each value.
 PROFILES = {
     "avx512": Profile(gram=300e9, fused=250e9, read=22e9),
-    "avx2": Profile(gram=160e9, fused=130e9, read=20e9),
-    "generic": Profile(gram=50e9, fused=45e9, read=15e9),
-    "torch": Profile(gram=100e9, fused=60e9, read=4e9),
+    "avx2": Profile(gram=100e9, fused=75e9, read=17e9),
+    "generic": Profile(gram=32e9, fused=30e9, read=10e9),
+    "torch": Profile(gram=63e9, fused=30e9, read=2.2e9),
     "gpu": Profile(gram=9.75e12, fused=9.75e12, read=290e9, latency=1e-3),
 }
 _BFLOAT16_SPEEDUP = 1.8
@@ -50,7 +51,8 @@ class CostModel(NamedTuple):
     read_seconds: float
     latency: float
     has_bfloat16: bool
-    n_ranks: int = 1
+    n_ranks: int
+    holds_exact_scatter: bool
 
     def steps(self, plan: Plan) -> float:
         """The error falls by about √(d/m) a step, and faster as m nears n."""
@@ -79,9 +81,9 @@ class CostModel(NamedTuple):
         sizes = [size for size in sizes if 3 * self.d <= size < self.n] or [min(3 * self.d, self.n)]
         sizes = sizes if sketch_size is None else [sketch_size]
         sketched = [Plan("sketch", size, self.has_bfloat16) for size in sizes if size < self.n]
-        if remainder == "exact" or not sketched:
-            return min(exact, key=self.seconds)
         either = remainder == "auto" and sketch_size is None
+        if remainder == "exact" or not sketched or (either and self.holds_exact_scatter):
+            return min(exact, key=self.seconds)
         return min(exact + sketched if either else sketched, key=self.seconds)
 
 
@@ -114,4 +116,5 @@ def cost_model(problem: Problem, tol: float) -> CostModel:
         latency=profile.latency,
         has_bfloat16=in_float32 and native.has_bfloat16(source.device),
         n_ranks=problem.ranks.size,
+        holds_exact_scatter=problem.holds_exact_scatter,
     )

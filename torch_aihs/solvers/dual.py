@@ -11,7 +11,7 @@ from torch_aihs.problem.rows import dense_rows, scatter_of
 from torch_aihs.solvers.cholesky import trusted_factor
 from torch_aihs.solvers.preconditioner import Preconditioner, Start, Triangular, for_each_alpha
 from torch_aihs.solvers.qr import with_penalty
-from torch_aihs.solvers.rank import rank_cutoff
+from torch_aihs.solvers.rank import rank_cutoff, svd
 
 Map = Callable[[Tensor], Tensor]
 
@@ -68,7 +68,7 @@ def _by_cholesky(problem: Problem, x: Tensor, y: Tensor) -> Start | None:
 
 def _by_svd(problem: Problem, x: Tensor, y: Tensor) -> Start:
     scale = problem.moments.x_squares.sqrt()
-    _, values, right = torch.linalg.svd(x / scale.where(scale > 0, 1), full_matrices=False)
+    _, values, right = svd(x / scale.where(scale > 0, 1))
     spectrum = values.tolist() or [0.0]
     rank = sum(value > rank_cutoff(problem, spectrum[0]) for value in spectrum)
     # Householder QR keeps each feature's own accuracy when the largest come first.

@@ -9,7 +9,7 @@ from torch_aihs.problem.problem import Problem
 from torch_aihs.problem.rows import triangle_of
 from torch_aihs.solvers.cholesky import measure
 from torch_aihs.solvers.preconditioner import Start, Triangular, for_each_alpha
-from torch_aihs.solvers.rank import EPS, pseudo_inverse, rank_cutoff
+from torch_aihs.solvers.rank import EPS, pseudo_inverse, rank_cutoff, svd
 
 
 def qr_start(problem: Problem) -> Start:
@@ -40,7 +40,7 @@ def with_penalty(design: Tensor, targets: Tensor, alpha: float) -> tuple[Tensor,
 
 def _svd_start(problem: Problem, upper: Tensor, rotated: Tensor, scale: Tensor) -> Start:
     live = problem.ranks.first(scale > 0).nonzero()[:, 0]
-    left, values, right = torch.linalg.svd(upper[:, live] / scale[live], full_matrices=False)
+    left, values, right = svd(upper[:, live] / scale[live])
     spectrum = problem.ranks.read(values) or [0.0]
     cutoff = rank_cutoff(problem, spectrum[0])
     rank = sum(value > cutoff for value in spectrum)

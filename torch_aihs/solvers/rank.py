@@ -28,6 +28,12 @@ def rank_cutoff(objective: Objective, largest: float) -> float:
     return max(8 * torch.finfo(objective.dtype).eps, factoring)
 
 
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    # torch advises against cuSOLVER's default, Jacobi's method, for ill-conditioned matrices.
+    driver = "gesvd" if matrix.is_cuda and torch.version.cuda else None
+    return torch.linalg.svd(matrix, full_matrices=False, driver=driver)
+
+
 def eigen_start(objective: Objective, scatter: Scatter, confirm: Confirm) -> Start | None:
     """Invert a float64 Gram matrix, which can suspect a null space but cannot prove one."""
 

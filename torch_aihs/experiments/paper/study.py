@@ -11,7 +11,7 @@ from torch_aihs.problem.arrays import ArrayLike
 from torch_aihs.problem.checks import check_data, require_finite
 from torch_aihs.sketches.base import require_integer
 
-DEFAULT_REPLICATIONS = 20
+DEFAULT_REPLICATIONS = 10
 EXHIBITS = ("table1", "table2", *(f"figure{n}" for n in range(1, 7)), "appendix_a", "appendix_b")
 
 
