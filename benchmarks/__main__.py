@@ -1,0 +1,44 @@
+"""python -m benchmarks [suite ...]: print each table, and save it under results/."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from benchmarks import fits, kernels, scaling
+from benchmarks.cases import CASES
+from benchmarks.measure import machine
+from torch_aihs.experiments.table import Table
+
+_SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning]
+_SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
+SUITES = {suite.__name__: suite for suite in _SUITES}
+# Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
+_HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
+
+
+def main() -> None:
+    if _HANDICAPS & set(os.environ):
+        clean = {name: value for name, value in os.environ.items() if name not in _HANDICAPS}
+        os.execve(sys.executable, [sys.executable, "-m", "benchmarks", *sys.argv[1:]], clean)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: peers)")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=[])
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"no suite is named {unknown.pop()!r}")
+    Path("results").mkdir(exist_ok=True)
+    print(machine(options.device))
+    for name in options.suites or ["peers"]:
+        rows = SUITES[name](options.cases, options.device)
+        table = Table(list(tqdm(rows, name, unit="row", leave=False, disable=None)))
+        if table.rows:
+            table.to_csv(f"results/{name}.csv")
+            print(f"\n{name}\n{table}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
