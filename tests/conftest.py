@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 
+from tests.reference import DATA, needs_data
 from torch_aihs.kernels.native import available_backends
 
 
@@ -21,6 +22,14 @@ def pytest_generate_tests(metafunc):
         found = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
         chosen = metafunc.config.getoption("--device")
         metafunc.parametrize("device", [chosen] if chosen else found)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and needs_data.mark in item.iter_markers() and DATA.is_dir():
+        report.outcome, report.longrepr = "failed", "Skipped though the reference data is present."
+    return report
 
 
 def _use_backend(request, monkeypatch):
