@@ -57,9 +57,10 @@ def test_the_food_table_gives_the_known_energies():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_spreadsheets_export_of_the_food_table_is_read(tmp_path, encoding):
-    header = "Energy (kcal);Protein (g);Carbohydrate (g);Total Fat (g);Fatty acids;Alcohol (g)\r\n"
+    header = "Per 100 g, 2019\r\n"
+    header += "Energy (kcal);Protein (g);Carbohydrate (g);Total Fat (g);Fatty acids;Alcohol (g)\r\n"
     (path := tmp_path / "foods.csv").write_text(header + "52;3,5;4;2;9;0\r\n;;;;;\r\n", encoding)
     assert [part.tolist() for part in read_foods(path)] == [[[3.5, 2, 4, 0]], [52]]
     path.write_text(header + "52;;4;2;9;0", encoding)
-    with pytest.raises(ValueError, match="Line 2"):
+    with pytest.raises(ValueError, match="Line 3"):
         read_foods(path)

@@ -51,7 +51,8 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, str]]:
         method = label.partition(" (")[0]
         known = method in _COLOURS
         colour, dash = (_COLOURS[method], next(dashes[method])) if known else (next(others), "-")
-        chosen[label] = {"color": colour, "linestyle": dash}
+        # The best that can be done, which good methods lie on: it must not hide them.
+        chosen[label] = {"color": colour, "linestyle": ":" if label == "all rows" else dash}
     return chosen
 
 

@@ -14,30 +14,38 @@ _COLUMNS = ("protein", "fat", "carbohydrate", "alcohol", "energy")
 
 
 def read_foods(path: Path) -> tuple[Tensor, Tensor]:
-    """The four nutrients and the energy, from a CSV file whose first row names its columns."""
+    """The four nutrients and the energy, from a CSV file. Lines above its header are skipped."""
     raw = path.read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    delimiter = max(",;\t", key=text.strip().partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    lines = ((reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))
-    header = next(lines, (0, []))[1]
-    names = [re.sub(r"^total\W*", "", cell.strip().lower()) for cell in header]
-    names = [re.split("[^a-z]", name)[0] for name in names]
-    if unclear := [name for name in _COLUMNS if names.count(name) != 1]:
-        raise ValueError(f"{path} needs exactly one column for each of {unclear} in its first row.")
-    rows = []
-    for number, cells in lines:
-        try:
-            values = [
-                float(cells[names.index(name)].replace(",", ".", delimiter != ","))
-                for name in _COLUMNS
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    text = raw.decode(encoding, "replace")
+    for delimiter in ",;\t":
+        reader = csv.reader(io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True)
+        for header in reader:
+            names = [
+                re.findall("[a-z]*", re.sub(r"^\W*(total\W)?", "", n.lower()))[0] for n in header
             ]
-        except (ValueError, IndexError):
-            values = [math.nan]
-        if not all(map(math.isfinite, values)) or any(map(str.strip, cells[len(header) :])):
-            raise ValueError(
-                f"Line {number} of {path} lacks a number under each nutrient. Mend it."
-            )
-        rows.append(values)
-    table = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(_COLUMNS))
-    return table[:, :-1], table[:, -1]
+            if all(names.count(name) == 1 for name in _COLUMNS):
+                columns = [names.index(name) for name in _COLUMNS]
+                rows = [
+                    _numbers(
+                        cells, columns, len(header), delimiter, f"Line {reader.line_num} of {path}"
+                    )
+                    for cells in reader
+                    if any(map(str.strip, cells)) and cells[0].strip().lower() != "total"
+                ]
+                table = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(_COLUMNS))
+                return table[:, :-1], table[:, -1]
+    raise ValueError(f"{path} needs a header row with one column for each of {_COLUMNS}.")
+
+
+def _numbers(
+    cells: list[str], columns: list[int], width: int, delimiter: str, place: str
+) -> list[float]:
+    decimal = "." if delimiter == "," else ","
+    try:
+        values = [float(cells[column].replace(decimal, ".")) for column in columns]
+    except (ValueError, IndexError):
+        values = [math.nan]
+    if not all(map(math.isfinite, values)) or any(map(str.strip, cells[width:])):
+        raise ValueError(f"{place} needs one plain number under each nutrient, and holds {cells}.")
+    return values

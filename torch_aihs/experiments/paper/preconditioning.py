@@ -16,7 +16,7 @@ from torch_aihs.problem.rows import Rows
 from torch_aihs.sketches import SRHT, AOptimal, Sketch
 
 _SHARES = [tenths / 10 for tenths in range(11)]
-# By (d, distribution, ridge or "SRHT"): the mean Δ, and the same with 1-norm condition numbers.
+# By (d, distribution, ridge or "SRHT"): the mean Δ, and the same by `_qr_condition`.
 Deltas = dict[tuple[int, str, float | str], list[float]]
 
 
@@ -24,6 +24,11 @@ def sketched_gram(sketch: Sketch, x: Tensor) -> Tensor:
     rows = Rows(Problem(check_data(x, x[:, 0], None), torch.float64, False))
     sketched = sketch.apply(rows, 0)[:, :-1]
     return sketched.T @ sketched
+
+
+def _qr_condition(matrix: Tensor) -> float:
+    """A common cheap stand-in for κ: the 1-norm condition number of the QR factorisation's R."""
+    return float(torch.linalg.cond(torch.linalg.qr(matrix).R, 1))
 
 
 def measure(design: Design) -> Deltas:
@@ -36,8 +41,8 @@ def measure(design: Design) -> Deltas:
                 matrices: dict[float | str, Tensor] = {s: selected + s * ridge for s in _SHARES}
                 matrices["SRHT"] = sketched_gram(SRHT(paper.SKETCH_SIZE, seed), x)
                 for kind, matrix in matrices.items():
-                    left = torch.linalg.cond(torch.linalg.solve(matrix, gram), 1)
-                    by_one_norm = 1 - float(left / torch.linalg.cond(gram, 1))
+                    left = _qr_condition(torch.linalg.solve(matrix, gram))
+                    by_one_norm = 1 - left / _qr_condition(gram)
                     found[d, name, kind].append([delta(matrix, gram), by_one_norm])
     return {key: torch.tensor(values).mean(0).tolist() for key, values in found.items()}
 
@@ -48,7 +53,7 @@ def table1(deltas: Deltas) -> Exhibit:
         for name, theirs in zip(DISTRIBUTIONS, printed, strict=True):
             share = paper.RIDGE[name] if kind == "ridged" else 0.0
             ours, by_one_norm = deltas[d, name, kind if kind == "SRHT" else share]
-            values = {"Δ": ours, "Δ, 1-norm": by_one_norm, "paper's Δ": theirs}
+            values = {"Δ": ours, "Δ, QR 1-norm": by_one_norm, "paper's Δ": theirs}
             rows.append({"d": d, "M": kind, "data": name, **values})
     return paper.tabulated("Table 1. The mean Δ of each preconditioner", rows)
 
