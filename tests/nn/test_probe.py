@@ -239,6 +239,7 @@ BAD_LOADERS = {
     "must yield batches": X,
     r"batch 1: y has shape \(5,\)": [(X, Y), (X, Y[:5])],
     "batch 1: the features have width 7": [(X, Y), (X[:, :7], Y)],
+    "in a DataLoader": TensorDataset(X, Y),
     "no targets": [{"image": X}],
     "non-finite values, the first at row 6": [(X, Y), (X * np.nan, Y)],
     "class index -1 at row 0": [(X, Y - 1)],
@@ -254,6 +255,31 @@ def test_a_bad_loader_is_named_and_leaves_the_last_fit(message):
     with pytest.raises((ValueError, TypeError), match=message):
         probe.fit(BAD_LOADERS[message])
     assert torch.equal(probe.predict_proba(X), before)
+
+
+@pytest.mark.parametrize(
+    ("message", "batch"),
+    [
+        ("non-finite", (X * np.nan, Y)),
+        ("7 features", (X[:, :7], Y)),
+        ("zero for all", (X, Y, 0 * Y)),
+    ],
+)
+def test_a_bad_validation_loader_is_refused(message, batch):
+    with pytest.raises(ValueError, match=f"validation.*{message}"):
+        probe_of(standardize=True).fit([(X, Y)], [batch])
+
+
+def test_evaluate_refuses_non_finite_scores():
+    with pytest.raises(ValueError, match="output has 12 non-finite values"):
+        probe_of().fit([(X, Y)]).evaluate([(X * np.nan, Y)])
+
+
+def test_one_hot_rows_are_classes():
+    x, y = blobs()
+    probe, expected = probe_of().fit([(x, one_hot(y).float())]), probe_of().fit([(x, y)])
+    assert torch.equal(probe.predict_proba(x), expected.predict_proba(x))
+    assert probe.evaluate([(x, one_hot(y))]) == expected.evaluate([(x, y)])
 
 
 def test_bad_options_are_refused():

@@ -15,7 +15,7 @@ from torch_aihs.nn.probing.metrics import checked_metrics, score
 from torch_aihs.nn.probing.readout import Readout, Recipe
 from torch_aihs.nn.probing.store import Examples, collect
 from torch_aihs.nn.probing.task import TASKS, Task, balanced, infer_task
-from torch_aihs.problem.checks import Data, check_data
+from torch_aihs.problem.checks import Data, check_data, require_finite, require_rows
 from torch_aihs.problem.ranks import Ranks
 from torch_aihs.sketches.base import require_integer
 from torch_aihs.solvers import Solver
@@ -30,8 +30,8 @@ class LinearProbe(nn.Module):
     Args:
         backbone: Any module. It may return a tensor, a tuple or a Hugging Face output.
         alpha: As for `AoptIHSLinear`.
-        task: By default, one integer an example means "classification", rows of 0 and 1 mean
-            "multilabel", and anything else "regression".
+        task: By default, class indices or one-hot rows mean "classification", other rows of 0
+            and 1 mean "multilabel", and anything else "regression".
         n_classes: By default, one more than the largest class index.
         layers: The name of the submodule to probe in place of the output, or a list of them.
         pool: pool(output) or pool(output, attention_mask), giving (batch, features). By default,
@@ -124,7 +124,10 @@ class LinearProbe(nn.Module):
         with fitting.isolated(device):
             for name in self._layers:
                 data = self._data(train, name, task, ranks)
-                checks = None if held_out is None else self._data(held_out, name, task, ranks)
+                checks = None
+                if held_out is not None:
+                    with fitting.naming("validation"):
+                        checks = self._data(held_out, name, task, ranks, data.x.shape[1])
                 dtype = fitting.solving_dtype(data.x.dtype)
                 readout = Readout(data.x.shape[1], task, recipe, device, dtype)
                 readouts[_key(name)] = readout
@@ -178,6 +181,8 @@ class LinearProbe(nn.Module):
             with ranks.together():
                 outputs, y = scored.features[name].to(weight), task.targets(scored.y)
                 check_data(outputs, y, None, None, task.n_outputs)
+                require_finite("the probe's output", outputs)
+                require_finite("y", y)
             if task.name != "regression":
                 outputs = self._readout(name).probabilities(outputs)
             results[name] = score(metrics, task, outputs, y.to(weight.device), ranks)
@@ -239,10 +244,14 @@ class LinearProbe(nn.Module):
             examples = collect(loader, run, shown, narrowest)
         return examples.completed(ranks)
 
-    def _data(self, examples: Examples, name: str, task: Task, ranks: Ranks) -> Data:
+    def _data(
+        self, examples: Examples, name: str, task: Task, ranks: Ranks, width: int | None = None
+    ) -> Data:
         with ranks.together():
             y = task.targets(examples.y)
-            data = check_data(examples.features[name], y, examples.weight, None, task.n_outputs)
+            data = check_data(examples.features[name], y, examples.weight, width, task.n_outputs)
+        weighted = len(y) if data.weight is None else int(data.weight.count_nonzero())
+        require_rows(sum(ranks.gather(len(y))), sum(ranks.gather(weighted)))
         return balanced(data, ranks) if self.balance_classes else data
 
 

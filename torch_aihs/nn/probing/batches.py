@@ -37,8 +37,10 @@ def read_batch(batch: Any) -> Batch:
             )
         batch = batch, batch[key], batch.get(_WEIGHT_KEY)
     inputs, y, weight = split_batch(batch)
-    weight = None if weight is None else as_tensor(_WEIGHT_KEY, weight).detach()
-    return Batch(inputs, as_tensor("y", y).detach(), weight)
+    y = as_tensor("y", y).detach()
+    if y.ndim == 0:
+        raise ValueError("y is one number, and not a batch. Wrap the data set in a DataLoader.")
+    return Batch(inputs, y, None if weight is None else as_tensor(_WEIGHT_KEY, weight).detach())
 
 
 def arguments_for(backbone: nn.Module, inputs: Any, device: torch.device | None) -> Arguments:

@@ -24,10 +24,12 @@ class Task(NamedTuple):
             shape = (0,) if self.name == "classification" else (0, self.n_outputs)
             return y.new_zeros(shape, dtype=torch.int64)
         if self.name == "classification":
+            if y.shape[1:] == (self.n_outputs,) and _is_one_hot(y):
+                return y.long().argmax(1)
             if y.numel() != len(y) or (y != y.long()).any():
                 raise ValueError(
                     f"y has shape {tuple(y.shape)} and dtype {y.dtype}, but classification needs "
-                    "one whole class index for each example. Pass those, or another task."
+                    "a class index or a one-hot row for each example. Pass those, or another task."
                 )
             return y.flatten().long()
         if self.name == "multilabel" and not _is_binary(y):
@@ -39,12 +41,15 @@ def infer_task(y: Tensor, name: str, n_classes: int | None, ranks: Ranks) -> Tas
     facts = None
     if len(y):
         largest = float(y.double().nan_to_num(0, 0, 0).max()) if y.numel() else 0
-        facts = (tuple(y.shape[1:]), y.is_floating_point(), _is_binary(y), largest, len(y))
+        kinds = y.is_floating_point(), _is_binary(y), _is_one_hot(y)
+        facts = (tuple(y.shape[1:]), *kinds, largest, len(y))
     known = [theirs for theirs in ranks.gather(facts) if theirs is not None]
-    shapes, floating, binary, maxima, counts = zip(*known, strict=True)
+    shapes, floating, binary, one_hot, maxima, counts = zip(*known, strict=True)
     if len(set(shapes)) > 1:
         raise ValueError(f"y's rows differ in shape between ranks: {shapes}. Make them the same.")
     width = shapes[0][0] if shapes[0] else 1
+    if name in ("auto", "classification") and all(one_hot):
+        return Task("classification", width, True)
     if name == "auto" and width == 1:
         name = "regression" if any(floating) and n_classes is None else "classification"
     elif name == "auto":
@@ -65,6 +70,10 @@ def balanced(data: Data, ranks: Ranks) -> Data:
     totals = ranks.sum(weight.new_zeros(data.n_targets).index_add_(0, data.y, weight))
     factor = (totals.sum() / totals.count_nonzero() / totals).where(totals > 0, 0)
     return data._replace(weight=weight * factor[data.y])
+
+
+def _is_one_hot(y: Tensor) -> bool:
+    return y.ndim == 2 and y.shape[1] > 1 and _is_binary(y) and bool((y.sum(1) == 1).all())
 
 
 def _is_binary(y: Tensor) -> bool:
