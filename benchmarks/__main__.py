@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from pathlib import Path
 
 from tqdm.auto import tqdm
@@ -30,6 +31,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite is named {unknown.pop()!r}")
+    # The peers' complaints about their own accuracy and layouts show in the tables.
+    warnings.filterwarnings("ignore", module="sklearn|fht_cpu")
     Path("results").mkdir(exist_ok=True)
     print(machine(options.device))
     for name in options.suites or ["peers"]:

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from sklearn.linear_model import Ridge
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from benchmarks.measure import Calls
@@ -16,6 +18,8 @@ from torch_aihs.experiments import images, peers, simulate
 from torch_aihs.solvers import Solver
 
 OURS, RIVAL = "torch_aihs", "NumPy syrk + Cholesky"
+_POOLS = ThreadpoolController()
+_SCIPY_POOLS = [pool["filepath"] for pool in _POOLS.info() if "scipy.libs" in pool["filepath"]]
 
 
 class Case(NamedTuple):
@@ -81,6 +85,16 @@ def ours(case: Case, solver: Solver | None = None) -> Tensor:
     return lstsq(x, y, alpha=alpha, fit_intercept=fit_intercept, solver=solver).coef
 
 
+def _one_pool() -> AbstractContextManager[object]:
+    """SciPy's wheel has a BLAS of its own, whose threads would fight NumPy's for the cores."""
+    return _POOLS.select(filepath=_SCIPY_POOLS).limit(limits=1)
+
+
+def ridge(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np.ndarray:
+    with _one_pool():
+        return Ridge(alpha, fit_intercept=fit_intercept).fit(x, y).coef_.T
+
+
 def rival(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np.ndarray:
     """At its fastest: no checks and no centred copy, only a correction afterwards."""
     if fit_intercept:
@@ -90,8 +104,9 @@ def rival(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np
         gram -= np.outer(xy[:, -1] / len(x), xy[:, -1])
         xy = xy[:, :-1]
     gram.flat[:: len(gram) + 1] += alpha
-    factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
-    return scipy.linalg.cho_solve(factor, xy, check_finite=False)
+    with _one_pool():
+        factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+        return scipy.linalg.cho_solve(factor, xy, check_finite=False)
 
 
 def contenders(case: Case) -> Calls:
@@ -102,7 +117,7 @@ def contenders(case: Case) -> Calls:
     calls = {
         OURS: lambda: ours(case),
         RIVAL: lambda: rival(x, y, alpha, fit_intercept),
-        "scikit-learn Ridge": lambda: Ridge(alpha, fit_intercept=fit_intercept).fit(x, y).coef_.T,
+        "scikit-learn Ridge": lambda: ridge(x, y, alpha, fit_intercept),
         "torch normal equations": lambda: peers.torch_normal_equations(*case),
         "torch.linalg.lstsq": lambda: peers.torch_lstsq(*case),
     }

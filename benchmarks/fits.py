@@ -54,7 +54,7 @@ def backends(names: list[str], device: str) -> Iterator[Row]:
 
     for name, case in _each_case(names, "cpu"):
         calls = {it: functools.partial(forced, it, case) for it in available_backends()}
-        seconds = interleaved(calls | {RIVAL: cases.contenders(case)[RIVAL]}, rounds=3, budget=5)
+        seconds = interleaved(calls, rounds=3, budget=5)
         yield {"case": name, **{f"{it}, ms": 1e3 * time for it, time in seconds.items()}}
 
 

@@ -55,15 +55,14 @@ def _butterfly(x: Tensor, dim: int) -> Tensor:
 
 
 def hadamard(names: list[str], device: str) -> Iterator[Row]:
-    """Every contender returns a new array, and fht-cpu is also timed in place."""
+    """From a row-major array to a new one. fht-cpu is also timed in place, in its best order."""
     import fht_cpu
 
     shapes = [((2**17, 64), 0, torch.float64), ((4096, 4096), 1, torch.float32)]
     for shape, dim, dtype in [*shapes, ((2**22,), 0, torch.float32)]:
         x = torch.randn(shape, dtype=dtype, device=device)
-        # fht-cpu gets the memory order that suits it.
-        host = x.cpu().numpy().copy("F" if dim == 0 else "C")
-        scratch = np.zeros_like(host)
+        host = x.cpu().numpy()
+        scratch = np.zeros_like(host, order="F" if dim == 0 else "C")
         theirs = functools.partial(fht_cpu.fht, axis=dim, num_threads=torch.get_num_threads())
         calls = {
             "ours": functools.partial(hadamard_transform, x, dim, normalized=False),

@@ -88,9 +88,11 @@ def _rank(rank: int, folder: str, device: str) -> None:
     shared = functools.partial(
         fit, x.chunk(2)[rank], y.chunk(2)[rank], process_group=dist.group.WORLD
     )
-    alone, together = [], []
+    alone, crowded, together = [], [], []
     for _ in range(5):
         alone.append(once(lambda: fit(x, y)) if rank == 0 else 0)
+        dist.barrier()
+        crowded.append(once(lambda: fit(x, y)))  # what the machine allows with both cores busy
         dist.barrier()
         together.append(once(shared))
 
@@ -109,6 +111,7 @@ def _rank(rank: int, folder: str, device: str) -> None:
     if rank == 0:
         one, two = statistics.median(alone), statistics.median(together)
         row = {"1 rank, s": one, "2 ranks, s": two, "speed-up": one / two}
+        row |= {"1 rank beside another, s": statistics.median(crowded)}
         row |= {"steps": report.iterations, "set-up, bytes": at_step[0]}
         torch.save(row | {"a step, bytes": at_step[-1] - at_step[-2]}, f"{folder}/row.pt")
     dist.destroy_process_group()
