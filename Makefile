@@ -1,7 +1,7 @@
 # Every target does its own set-up. Pass options through ARGS: make bench ARGS="--cases probe"
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
 CORE := setup.py $(wildcard torch_aihs/kernels/csrc/*)
 
 .PHONY: demo test test-slow sanitize lint bench reproduce notebooks
