@@ -13,7 +13,7 @@ on_gpus = torch.cuda.is_available()
 if on_gpus:
     torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
 dist.init_process_group("nccl" if on_gpus else "gloo")
-rank, size, world = dist.get_rank(), dist.get_world_size(), dist.group.WORLD
+rank, size = dist.get_rank(), dist.get_world_size()
 
 torch.manual_seed(0)  # the same backbone and data set on every rank
 backbone = nn.Sequential(nn.Linear(20, 200), nn.ReLU()).to("cuda" if on_gpus else "cpu")
@@ -26,8 +26,10 @@ def share(indices: range) -> DataLoader:
     return DataLoader(examples, batch_size=256, sampler=indices[rank::size])
 
 
-probe = LinearProbe(backbone).fit(share(range(4001)), process_group=world)
-scores = probe.evaluate(share(range(4001, 5001)), process_group=world)
+probe = LinearProbe(backbone).fit(share(range(4001)), process_group=dist.group.WORLD)
+scores = probe.evaluate(share(range(4001, 5001)), process_group=dist.group.WORLD)
 if rank == 0:
     print(f"{probe.head.report}\nHeld-out accuracy {scores['accuracy']:.3f}")
+# Gloo can abort if its threads are still busy, or the group still referenced, as Python exits.
+dist.barrier()
 dist.destroy_process_group()

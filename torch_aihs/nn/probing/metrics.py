@@ -54,7 +54,11 @@ def score(metrics: Any, task: Task, outputs: Tensor, y: Tensor, ranks: Ranks) ->
             single = task.name == "regression" or all(map(_is_binary, members))
             outputs, y = (outputs[:, 0], y[:, 0]) if single else (outputs, y)
         metrics.update(outputs, y.to(outputs.dtype) if task.name == "regression" else y.long())
-    return metrics.compute()
+    result = metrics.compute()
+    for metric in members:
+        # A metric lives until the next collection, and would keep the group's threads alive.
+        metric.process_group, metric.distributed_available_fn = None, lambda: False
+    return result
 
 
 def _is_binary(metric: object) -> bool:
