@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from benchmarks import fits, kernels, scaling
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
-from torch_aihs.experiments.table import Table
+from torch_aihs.display.table import Table
 
 _SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]

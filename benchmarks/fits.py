@@ -13,8 +13,8 @@ from benchmarks import cases
 from benchmarks.cases import CASES, OURS, RIVAL, Case
 from benchmarks.measure import Calls, interleaved, once, weighed
 from torch_aihs import AlphaSearch, AoptIHSLinear, lstsq
+from torch_aihs.display.table import Row
 from torch_aihs.experiments.peers import Referee
-from torch_aihs.experiments.table import Row
 from torch_aihs.kernels.native import available_backends
 from torch_aihs.solvers import AoptIHS
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from benchmarks.measure import interleaved
 from torch_aihs import hadamard_transform
-from torch_aihs.experiments.table import Row
+from torch_aihs.display.table import Row
 from torch_aihs.problem.checks import check_data
 from torch_aihs.problem.problem import Problem
 from torch_aihs.solvers.selection import _hash

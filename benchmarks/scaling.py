@@ -16,9 +16,9 @@ from benchmarks import cases
 from benchmarks.cases import OURS, RIVAL
 from benchmarks.measure import interleaved, megabytes, once, weighed
 from torch_aihs import lstsq
+from torch_aihs.display.table import Row
 from torch_aihs.experiments import plots
 from torch_aihs.experiments.peers import Referee
-from torch_aihs.experiments.table import Row
 from torch_aihs.solvers import AoptIHS
 
 

@@ -1,5 +1,8 @@
 """What a release stored must open in every later one. Add to these; never change them."""
 
+import json
+
+import pytest
 import torch
 from torch import nn
 
@@ -33,3 +36,42 @@ def test_a_probes_state_dict():
     probe = LinearProbe(nested, layers="my_block.0")
     probe.load_state_dict(readout("at_my__block_0", 0))
     assert probe.predict(x).tolist() == [0]
+
+
+def head_of_ones(width, key="output"):
+    values = {"head.weight": [[1.0] * width], "head.bias": [0.0], "task_code": [2, 1]}
+    values |= {"temperature": [1.0], "offset": [0.0]}
+    return {f"readouts.{key}.{name}": torch.tensor(value) for name, value in values.items()}
+
+
+def test_a_probe_with_no_record_pools_by_dimensions_until_it_is_refitted():
+    backbone, x = nn.Conv1d(2, 6, 3), torch.randn(4, 2, 7)
+    state = head_of_ones(5) | {f"backbone.{k}": v for k, v in backbone.state_dict().items()}
+    probe, again = LinearProbe(backbone, 1.0), LinearProbe(backbone)
+    probe.load_state_dict(state)
+    again.load_state_dict(probe.state_dict())
+    for loaded in (probe, again):
+        assert_near(loaded.predict(x), backbone(x).mean(1).sum(1), 1e-6)
+    assert probe.fit([(x, x[:, 0, 0])]).head.in_features == 6
+    with pytest.raises(RuntimeError, match="saved with None as pool"):
+        LinearProbe(backbone, pool="max").load_state_dict(state)
+
+
+def test_a_probe_with_no_record_finds_a_key_that_could_be_another_layers():
+    nested = nn.Sequential()
+    nested.add_module("a_", nn.Sequential(nn.Identity()))
+    probe = LinearProbe(nested, layers="a_.0")
+    probe.load_state_dict(head_of_ones(2, "at_a___0"))
+    assert probe.predict(torch.ones(1, 2)).tolist() == [2]
+
+
+def test_a_probes_record_version_1():
+    reading = {"layers": [""], "entry": "", "layouts": {"": [3, 0, 1]}, "axis": 0, "senses": {}}
+    reading |= {"transposed": False, "mask_from": None, "tolerance": 2e-4, "tests_padding": True}
+    reading |= {"remedy": "masked out", "by_dimensions": False}
+    fields = {"format_version": 1, "pool": "max", "fingerprints": {}, "normalize": True}
+    fields |= {"names": None, "reading": reading}
+    record = torch.tensor(list(json.dumps(fields).encode()), dtype=torch.uint8)
+    probe = LinearProbe(nn.Identity())
+    probe.load_state_dict(head_of_ones(2) | {"record": record})
+    assert_near(probe.predict(torch.tensor([[[3.0, 0, 1], [2, 4, 1]]])), [0.6 + 0.8], 1e-6)

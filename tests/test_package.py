@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["kernels", "problem", "sketches", "solvers", "fitting", "functional", "nn", "sklearn"]
-LAYERS += ["experiments", "__init__", "__main__"]
+LAYERS = ["display", "kernels", "problem", "sketches", "solvers", "fitting", "functional", "nn"]
+LAYERS += ["sklearn", "experiments", "__init__", "__main__"]
 SOURCES = sorted((ROOT / "torch_aihs").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -13,32 +13,10 @@ from torch import nn
 from torch.nn.functional import cross_entropy, one_hot
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.nn.probing.helpers import batches, blobs, convnet, images, probe_of
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
 from torch_aihs import AoptIHSLinear, LinearProbe
 from torch_aihs.nn.probing import store
-
-
-def batches(*parts, size=64):
-    return list(zip(*(part.split(size) for part in parts), strict=True))
-
-
-def blobs(n=600, d=8, classes=3, gap=1.0):
-    labels = torch.arange(n) % classes
-    return torch.randn(n, d) + gap * torch.eye(d)[labels], labels
-
-
-def probe_of(backbone=None, alpha=1.0, **options):
-    return LinearProbe(nn.Identity() if backbone is None else backbone, alpha, **options)
-
-
-def convnet():
-    layers = [nn.Conv2d(1, 6, 3), nn.BatchNorm2d(6), nn.ReLU(inplace=True), nn.Dropout(0.5)]
-    return nn.Sequential(*layers, nn.Conv2d(6, 10, 3))
-
-
-def images(n=200):
-    labels = torch.arange(n) % 4
-    return torch.randn(n, 1, 8, 8) + labels[:, None, None, None], labels
 
 
 class Tokens(nn.Module):
@@ -110,7 +88,7 @@ def test_pool_may_take_the_mask():
 def test_several_layers_take_one_pass():
     backbone, (x, y), calls = convnet().eval(), images(), []
     backbone.register_forward_pre_hook(lambda *_: calls.append(1))
-    probe = probe_of(backbone, layers=["1", "4"]).fit(batches(x, y, size=100))
+    probe = probe_of(backbone, layers=["1", "4"], check=False).fit(batches(x, y, size=100))
     assert len(calls) == 2
     for name, depth in (("1", 2), ("4", 5)):
         features = backbone[:depth](x).mean((2, 3))

@@ -101,6 +101,16 @@ def probes(world):
     if loader:
         assert_near(probe.evaluate(loader)["accuracy"], share(right)[0].mean(), 1e-6)
 
+    # Each rank sees only some of the names, and some of the indices.
+    names = [["emu", "dog", "cat"][at] for at in share(labels)[0]]
+    loader = [(share(x)[0], names, share(torch.arange(900))[0])] if names else []
+    probe = LinearProbe(torch.nn.Identity(), 1.0, progress=False).fit(loader, process_group=world)
+    assert probe.classes == ["cat", "dog", "emu"]
+    assert_near(probe(x), LinearProbe(torch.nn.Identity(), 1.0).fit([(x, 2 - labels)])(x), 1e-4)
+    rows = x, 2 - labels, torch.rand(900)
+    found = probe.evaluate([share(*rows)], weighted=True, process_group=world)
+    torch.testing.assert_close(found, probe.evaluate([rows], weighted=True))
+
 
 def faults(world):
     x, y = regression(200)

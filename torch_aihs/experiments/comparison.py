@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_aihs import fitting
-from torch_aihs.experiments.table import Row, Table
+from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.tracing import trace
 from torch_aihs.problem.arrays import ArrayLike
 from torch_aihs.problem.checks import check_alpha, check_data

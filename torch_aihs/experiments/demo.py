@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments import images, peers
-from torch_aihs.experiments.table import Row, Table
 from torch_aihs.experiments.tracing import now
 from torch_aihs.kernels import backend
 from torch_aihs.nn.linear import AoptIHSLinear

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_aihs.kernels import native
-from torch_aihs.nn.probing.pooling import default_pool
+from torch_aihs.nn.probing.pooling import pooled
 
 _DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 _FASHION_CLASSES = "T-shirt Trouser Pullover Dress Coat Sandal Shirt Sneaker Bag Boot"
@@ -107,7 +107,7 @@ def pretrained_features(images: Images, name: str, device: torch.device | str = 
 
     def extract(pixels: Tensor) -> Tensor:
         batch = as_rgb(pixels, 64).to(dtype, memory_format=torch.channels_last)
-        return default_pool(model(batch), None).float()
+        return pooled(model(batch), None, None, None).values.float()
 
     features = _in_batches(extract, images.pixels, device)
     cache.mkdir(parents=True, exist_ok=True)

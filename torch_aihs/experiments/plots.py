@@ -1,17 +1,11 @@
 """Figures, with one colour for each method. Importing this needs the plot extra."""
 
-import io
 import itertools
 from collections.abc import Iterable
 from typing import Any
 
-try:
-    import matplotlib.figure
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from error
-
-from torch_aihs.experiments.table import Row, Table
+from torch_aihs.display.figure import Figure
+from torch_aihs.display.table import Row, Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, for the iterative methods.
 _COLOURS = {
@@ -23,15 +17,6 @@ _COLOURS = {
 }
 _OTHER_COLOURS = ("#E69F00", "#56B4E9", "#7F7F7F", "#8C564B", "#6A3D9A", "#BCBD22")
 _DASHES = ("-", "--", ":", "-.")
-
-
-class Figure(matplotlib.figure.Figure):
-    """A figure that shows in a notebook without pyplot and its global state."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=80)
-        return image.getvalue()
 
 
 def panels(count: int, columns: int = 4, width: float = 3.4) -> tuple[Figure, list[Any]]:
@@ -64,7 +49,7 @@ def draw_curves(axes: Any, rows: list[Row], x: str, y: str, curve: str, log_y: b
         axes.plot(*zip(*points, strict=True), label=label, marker=marker, markersize=3, **style)
     axes.set(xlabel=x, ylabel=y, yscale="log" if log_y else "linear")
     if x == "step":
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.locator_params("x", nbins=5, integer=True)
     axes.grid(alpha=0.25)
 
 

@@ -1,8 +1,9 @@
 """A frozen backbone and the least-squares head that closes it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Self
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -10,32 +11,51 @@ from torch import Tensor, nn
 
 from torch_aihs import fitting
 from torch_aihs.nn.linear import AoptIHSLinear
-from torch_aihs.nn.probing.backbone import OUTPUT, Pool, device_of, extract, require_layers
-from torch_aihs.nn.probing.metrics import checked_metrics, score
+from torch_aihs.nn.probing import evaluation, labels, record, summary
+from torch_aihs.nn.probing.batches import Unpack
+from torch_aihs.nn.probing.calls import describe
+from torch_aihs.nn.probing.extractor import Extractor, Reading, averaged
+from torch_aihs.nn.probing.loading import Loading
+from torch_aihs.nn.probing.modules import OUTPUT, device_of, require_layers
+from torch_aihs.nn.probing.padding import Tested
+from torch_aihs.nn.probing.pooling import POOLS, Pool
 from torch_aihs.nn.probing.readout import Readout, Recipe
-from torch_aihs.nn.probing.store import Examples, collect
-from torch_aihs.nn.probing.task import TASKS, Task, balanced, infer_task
-from torch_aihs.problem.checks import Data, check_data, require_finite, require_rows
+from torch_aihs.nn.probing.record import Record, key_of
+from torch_aihs.nn.probing.survey import Findings, survey
+from torch_aihs.nn.probing.task import TASKS, balanced, infer_task
+from torch_aihs.nn.probing.user_metrics import checked_metrics
 from torch_aihs.problem.ranks import Ranks
 from torch_aihs.sketches.base import require_integer
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.base import require_choice
+from torch_aihs.solvers.report import warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class LinearProbe(nn.Module):
     """A backbone, run in eval mode without gradients, and an `AoptIHSLinear` on its features.
 
-    With a list of `layers`, every method that gives a result gives a dict of them by layer.
+    With a list of `layers`, or "all", every method that gives a result gives a dict of them by
+    layer.
 
     Args:
         backbone: Any module. It may return a tensor, a tuple or a Hugging Face output.
         alpha: As for `AoptIHSLinear`.
-        task: By default, class indices or one-hot rows mean "classification", other rows of 0
-            and 1 mean "multilabel", and anything else "regression".
+        task: By default, names, class indices or one-hot rows mean "classification", other rows
+            of 0 and 1 mean "multilabel", and anything else "regression".
         n_classes: By default, one more than the largest class index.
-        layers: The name of the submodule to probe in place of the output, or a list of them.
-        pool: pool(output) or pool(output, attention_mask), giving (batch, features). By default,
-            feature maps are averaged over space, and tokens over those that the mask keeps.
+        layers: The name of the submodule to probe in place of the output, a list of them, or
+            "all" for every block.
+        pool: How tokens or pixels become one vector: "mean" (the default), "max", "cls" (the
+            first) or "last", none of which counts padding. Or "model" for the model's own
+            embedding, "tokens" for a row each, or a function pool(output) or
+            pool(output, attention_mask) that gives (batch, features).
+        normalize: Scale each feature vector to unit length.
+        unpack: unpack(batch), giving (inputs, y) or (inputs, y, sample_weight).
+        check: Test, on a few examples, that features depend neither on the rest of the batch,
+            nor on padding, nor on the run.
         standardize: Penalise the weights of standardised features. The head still takes raw ones.
         balance_classes: Give every class the same total weight.
         solver: As for `AoptIHSLinear`.
@@ -50,7 +70,10 @@ class LinearProbe(nn.Module):
         task: Literal["auto", "classification", "multilabel", "regression"] = "auto",
         n_classes: int | None = None,
         layers: str | Sequence[str] | None = None,
-        pool: Pool | None = None,
+        pool: Pool = None,
+        normalize: bool = False,
+        unpack: Unpack | None = None,
+        check: bool = True,
         standardize: bool = False,
         balance_classes: bool = False,
         solver: Solver | None = None,
@@ -62,8 +85,12 @@ class LinearProbe(nn.Module):
                 f"backbone must be an nn.Module, not {type(backbone).__name__}. "
                 "For features that are already extracted, pass nn.Identity()."
             )
-        if pool is not None and not callable(pool):
-            raise TypeError(f"pool must be a function of the backbone's output, not {pool!r}.")
+        if isinstance(pool, str):
+            require_choice("pool", pool, *POOLS)
+        elif pool is not None and not callable(pool):
+            raise TypeError(f"pool must be one of {POOLS} or a function, not {pool!r}.")
+        if unpack is not None and not callable(unpack):
+            raise TypeError(f"unpack must be a function of a batch, not {unpack!r}.")
         require_choice("task", task, "auto", *TASKS)
         if n_classes is not None:
             require_integer("n_classes", n_classes, 2)
@@ -73,22 +100,33 @@ class LinearProbe(nn.Module):
         self._by_layer = layers is not None and not isinstance(layers, str)
         layers = OUTPUT if layers is None else layers
         self._layers = (layers,) if isinstance(layers, str) else tuple(layers)
-        require_layers(backbone, self._layers)
-        self.backbone, self.pool = backbone, pool
+        if layers == "all" and "all" not in backbone._modules:
+            self._by_layer, self._layers = True, ()  # the first batch shows which blocks run
+        else:
+            require_layers(backbone, self._layers)
+        self.backbone, self.pool, self.normalize = backbone, pool, normalize
+        self.unpack, self.check = unpack, check
         self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
         self.task, self.n_classes, self.solver, self.progress = task, n_classes, solver, progress
         self.standardize, self.balance_classes = standardize, balance_classes
         self.readouts = nn.ModuleDict()
+        self._remember(None)
 
     @property
     def heads(self) -> dict[str, AoptIHSLinear]:
         """The fitted heads, by layer. The backbone's own output is named ""."""
-        return {name: self._readout(name).head for name in self._layers}
+        return {name: readout.head for name, readout in self._readouts().items()}
 
     @property
     def head(self) -> AoptIHSLinear:
-        """The fitted head: with several layers, that of the last one named."""
-        return self._readout(self._layers[-1]).head
+        """The fitted head: with several layers, that of the last."""
+        return self._last().head
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """The labels, in the order of the outputs: sorted names, or indices. None for amounts."""
+        task, names = self._last().task, self._fitted().names
+        return None if task.name == "regression" else list(names or range(task.n_outputs))
 
     def fit(
         self,
@@ -100,61 +138,72 @@ class LinearProbe(nn.Module):
         """Run the backbone over the loader once, then solve. A failed fit changes nothing.
 
         Args:
-            loader: Yields (inputs, y), (inputs, y, sample_weight), or dicts that hold "labels".
-            validation: A loader on which to choose alpha and the temperature.
+            loader: Yields (inputs, y), (inputs, y, sample_weight), dicts that hold "labels", or
+                whatever `unpack` takes.
+            validation: A loader on which to choose alpha and calibrate.
             process_group: The ranks among which the examples are shared. Every one must call `fit`.
         """
         ranks, recipe = Ranks(process_group), self._recipe()
-        options = ("task", "n_classes", "standardize", "balance_classes")
+        options = ("task", "n_classes", "normalize", "standardize", "balance_classes")
         shared = {name: getattr(self, name) for name in options}
+        shared["pool"] = "function" if callable(self.pool) else self.pool
         ranks.require_same(**shared, layers=self._layers, validation=validation is not None)
+        extractor = self._extractor(Reading(self._layers), {})
+        are_classes = self.task in ("auto", "classification")
+        loading = Loading(extractor, self.unpack, are_classes, ranks, self.progress, training=True)
         narrowest = torch.float32 if self.standardize else None
-        train = self._collect(loader, self._features, "features", ranks, narrowest)
-        task = infer_task(train.y, self.task, self.n_classes, ranks)
+        train = loading.collect(loader, "features", narrowest)
+        task = infer_task(train.y, self.task, self.n_classes, loading.names, ranks)
         if self.balance_classes and task.name != "classification":
             raise ValueError(
                 f"balance_classes needs classes, but the task is {task.name}. Drop it."
             )
-        held_out = None
+        with ranks.together():
+            labels.question(train, task, self.task == "auto" and not self.n_classes, loading)
+        sets = [train]
         if validation is not None:
-            held_out = self._collect(validation, self._features, "validation", ranks, narrowest)
+            sets.append(loading.collect(validation, "validation", narrowest))
 
-        device = device_of(self.backbone) or train.device or torch.device("cpu")
+        device = device_of(self.backbone) or loading.device or torch.device("cpu")
         readouts = nn.ModuleDict()
         with fitting.isolated(device):
-            for name in self._layers:
-                data = self._data(train, name, task, ranks)
-                checks = None
-                if held_out is not None:
-                    with fitting.naming("validation"):
-                        checks = self._data(held_out, name, task, ranks, data.x.shape[1])
-                dtype = fitting.solving_dtype(data.x.dtype)
-                readout = Readout(data.x.shape[1], task, recipe, device, dtype)
-                readouts[_key(name)] = readout
+            data = [task.data(train, None, ranks)]
+            with fitting.naming("validation"):
+                data += [task.data(rows, train, ranks) for rows in sets[1:]]
+            data = [balanced(it, ranks) for it in data] if self.balance_classes else data
+            for name, x in train.features.items():
+                own, *others = (
+                    it._replace(x=rows.features[name]) for it, rows in zip(data, sets, strict=True)
+                )
+                readout = Readout(x.shape[1], task, recipe, device, fitting.solving_dtype(x.dtype))
+                readouts[key_of(name)] = readout
                 with fitting.naming(f"the features of {name or 'the backbone'}"):
-                    readout.fit(data, checks, recipe, ranks)
+                    readout.fit(own, next(iter(others), None), recipe, ranks, self._by_layer)
         self.readouts = readouts.train(self.training)
+        self._remember(Record(loading.extractor.reading, loading.names), loading)
         return self
 
     def forward(self, inputs: Any = None, /, **named: Any) -> Any:
-        """The head's scores, of shape (batch, outputs)."""
-        return self._result(self._scores(_only(inputs, named)))
+        """The head's scores: (batch, outputs), or with pool="tokens", (batch, *tokens, outputs)."""
+        return self._result({name: scores for name, _, scores in self._scores(inputs, named)})
 
     def features(self, inputs: Any = None, /, **named: Any) -> Any:
-        """The pooled features that the head sees."""
+        """The features that the head sees, averaged over each example's views."""
         return self._result(self._features(_only(inputs, named)))
 
     @torch.no_grad()
     def predict(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Class indices, rows of 0 and 1, or a regression's values."""
-        scores = self._scores(_only(inputs, named))
-        return self._result({n: self._readout(n).predictions(s) for n, s in scores.items()})
+        """Indices into `classes`, rows of 0 and 1, or a regression's values."""
+        found = self._scores(inputs, named)
+        return self._result({name: readout.predictions(it) for name, readout, it in found})
 
     @torch.no_grad()
     def predict_proba(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Probabilities, at the temperature that fitted held-out scores best."""
-        scores = self._scores(_only(inputs, named))
-        return self._result({n: self._readout(n).probabilities(s) for n, s in scores.items()})
+        """Probabilities, calibrated on held-out scores."""
+        if self._last().task.name == "regression":
+            raise ValueError("A regression probe has no probabilities. Call predict instead.")
+        found = self._scores(inputs, named)
+        return self._result({name: readout.outputs(it) for name, readout, it in found})
 
     @torch.no_grad()
     def evaluate(
@@ -162,102 +211,140 @@ class LinearProbe(nn.Module):
         loader: Iterable[Any],
         metrics: Any = None,
         *,
+        weighted: bool | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Any:
         """What the metrics compute from the probabilities, or from a regression's values.
 
         Args:
-            loader: As for `fit`. Its sample weights are not used.
+            loader: As for `fit`.
             metrics: A torchmetrics metric, or a collection, list or dict of them. By default
-                accuracy and calibration error; average precision and F1; or MSE and R².
-            process_group: The ranks over which torchmetrics syncs. Every one must call `evaluate`.
+                accuracy, calibration error, mean per-class recall and, beyond five classes, top-5
+                accuracy; average precision and F1; or MSE and R².
+            weighted: Whether the batches' weights count. If unset they do not, and a warning
+                says so.
+            process_group: The ranks among which the examples are shared. Every one must call it.
         """
-        ranks, results = Ranks(process_group), {}
-        with ranks.together():
-            task, weight = self._readout(self._layers[-1]).task, self.head.weight
-            checked_metrics(metrics, task)
-        scored = self._collect(loader, self._scores, "evaluating", ranks, None)
-        for name in self._layers:
-            with ranks.together():
-                outputs, y = scored.features[name].to(weight), task.targets(scored.y)
-                check_data(outputs, y, None, None, task.n_outputs)
-                require_finite("the probe's output", outputs)
-                require_finite("y", y)
-            if task.name != "regression":
-                outputs = self._readout(name).probabilities(outputs)
-            results[name] = score(metrics, task, outputs, y.to(weight.device), ranks)
-        return self._result(results)
+        return self._result(self._evaluated(loader, metrics, weighted, Ranks(process_group)))
+
+    def summary(self) -> str:
+        """What was read, how it was pooled, the task, the alpha and the error."""
+        (reading, names), readouts = self._fitted(), self._readouts()
+        extractor = self._extractor(reading, self._remedies)
+        return summary.summarise(extractor, readouts, names, self._findings, self._doubts)
+
+    def plot(self, loader: Iterable[Any] | None = None, metric: str | None = None) -> "Figure":
+        """Score against layer: on `loader`, or else on the rows that the fit held out.
+
+        Args:
+            loader: As for `evaluate`.
+            metric: With a loader, a default metric's name. Else accuracy, average precision or R².
+        """
+        results = None
+        if loader is not None:
+            with torch.no_grad():
+                results = self._evaluated(loader, None, None, Ranks())
+        return summary.plot_layers(self._readouts(), results, metric)
 
     def train(self, mode: bool = True) -> Self:
-        super().train(mode)
-        self.backbone.eval()
+        """The backbone keeps its own mode, since others may be training it."""
+        self.training = mode
+        for child in self.children():
+            if child is not self.backbone:
+                child.train(mode)
         return self
 
-    def _load_from_state_dict(
-        self, state_dict: Mapping[str, Tensor], prefix: str, *arguments: Any
-    ) -> None:
-        # The saved tensors give the sizes that a fit would have found.
-        for name in self._layers:
-            at = f"{prefix}readouts.{_key(name)}."
-            if f"{at}task_code" in state_dict and f"{at}head.weight" in state_dict:
-                weight = state_dict[f"{at}head.weight"]
-                index, is_vector = state_dict[f"{at}task_code"].tolist()
-                task = Task(TASKS[index], len(weight), bool(is_vector))
-                old = getattr(self.readouts, _key(name), None)
-                kind = (old.task, old.head.weight.shape) if isinstance(old, Readout) else None
-                if kind == (task, weight.shape):
-                    continue  # an optimiser may hold its parameters
-                device = device_of(self.backbone) or weight.device
-                readout = Readout(weight.shape[1], task, self._recipe(), device, weight.dtype)
-                self.readouts[_key(name)] = readout.train(self.training)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"normalize": False, "unpack": None, "check": True} | state)
+        if "_record" not in state:  # pickled by a release that kept none
+            renamed = {key_of(it): self.readouts._modules.get(record.unrecorded_key_of(it)) for it in self._layers}
+            self._remember(Record(Reading(self._layers, by_dimensions=True), None) if self.readouts else None)
+            self.readouts = nn.ModuleDict({key: it for key, it in renamed.items() if it})
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._record is not None:
+            destination[prefix + record.KEY] = record.encoded(
+                self._record, self.pool, self.normalize
+            )
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        if any(key.startswith(f"{prefix}readouts.") for key in state):
+            options = self._layers, self.pool, self.normalize, self.check
+            found, self.pool, self.normalize = record.taken_from(state, prefix, *options)
+            recipe, device, readouts = self._recipe(), device_of(self.backbone), nn.ModuleDict()
+            for key in map(key_of, found.reading.layers):
+                old, at = getattr(self.readouts, key, None), f"{prefix}readouts.{key}."
+                if readout := Readout.able_to_load(state, at, old, recipe, device):
+                    readouts[key] = readout
+            self.readouts = readouts.train(self.training)
+            self._remember(found)
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def _remember(self, found: Record | None, loading: Loading | None = None) -> None:
+        self._record = found
+        self._findings: Findings | None = loading.findings if loading else None
+        self._doubts: list[str] = loading.doubts if loading else []
+        self._remedies: dict[bool, Tested] = loading.extractor.remedies if loading else {}
+        self._surveyed: dict[str, Reading] = {}
 
     def _recipe(self) -> Recipe:
         return Recipe(self.alpha, self.solver, self.standardize, self.progress)
 
-    def _readout(self, name: str) -> Readout:
-        if _key(name) not in self.readouts:
+    def _extractor(self, reading: Reading, remedies: dict[bool, Tested]) -> Extractor:
+        return Extractor(self.backbone, self.pool, self.normalize, self.check, reading, remedies)
+
+    def _fitted(self) -> Record:
+        layers = [] if self._record is None else self._record.reading.layers
+        if self._record is None or any(key_of(name) not in self.readouts for name in layers):
             raise RuntimeError("The probe has no head yet. Call fit(loader) or load_state_dict().")
-        readout = self.readouts[_key(name)]
-        assert isinstance(readout, Readout)
-        return readout
+        return self._record
+
+    def _readouts(self) -> dict[str, Readout]:
+        return {
+            name: getattr(self.readouts, key_of(name)) for name in self._fitted().reading.layers
+        }
+
+    def _last(self) -> Readout:
+        return list(self._readouts().values())[-1]
 
     def _features(self, inputs: Any) -> dict[str, Tensor]:
-        return extract(self.backbone, self._layers, self.pool, inputs)
+        reading = self._survey(inputs) if self._record is None else self._record.reading
+        found = averaged(*self._extractor(reading, self._remedies)(inputs))
+        return {name: features.values for name, features in found.items()}
 
-    def _scores(self, inputs: Any) -> dict[str, Tensor]:
-        return {name: self._readout(name)(x) for name, x in self._features(inputs).items()}
+    def _survey(self, inputs: Any) -> Reading:
+        """Before a fit, each form of inputs is surveyed when it first comes."""
+        if torch.compiler.is_compiling():
+            return Reading(self._layers)
+        form = re.sub(r"\d+", "", describe(inputs)) + repr(self.pool)
+        if form not in self._surveyed:
+            result = survey(self._extractor(Reading(self._layers), {}), inputs, None, False)
+            for doubt in result.doubts:
+                warn(doubt, UserWarning)
+            self._surveyed[form] = result.extractor.reading
+        return self._surveyed[form]
+
+    def _scores(self, inputs: Any, named: dict[str, Any]) -> list[tuple[str, Readout, Tensor]]:
+        readouts, features = self._readouts(), self._features(_only(inputs, named))
+        return [(name, readout, readout(features[name])) for name, readout in readouts.items()]
+
+    def _evaluated(
+        self, loader: Iterable[Any], metrics: Any, weighted: bool | None, ranks: Ranks
+    ) -> dict[str, Any]:
+        with ranks.together():
+            (reading, names), task = self._fitted(), self._last().task
+            metrics = None if metrics is None else checked_metrics(metrics)
+        extractor, are_classes = (
+            self._extractor(reading, self._remedies),
+            task.name == "classification",
+        )
+        loading = Loading(extractor, self.unpack, are_classes, ranks, self.progress, training=False)
+        loading.names, loading.doubts = names, list(self._doubts)
+        return evaluation.evaluate(self._readouts(), loading, loader, metrics, weighted)
 
     def _result(self, by_layer: dict[str, Any]) -> Any:
         return by_layer if self._by_layer else by_layer[self._layers[0]]
-
-    def _collect(
-        self,
-        loader: Iterable[Any],
-        run: Callable[[Any], dict[str, Tensor]],
-        title: str,
-        ranks: Ranks,
-        narrowest: torch.dtype | None,
-    ) -> Examples:
-        with ranks.together():
-            shown = title if self.progress and ranks.rank == 0 else None
-            examples = collect(loader, run, shown, narrowest)
-        return examples.completed(ranks)
-
-    def _data(
-        self, examples: Examples, name: str, task: Task, ranks: Ranks, width: int | None = None
-    ) -> Data:
-        with ranks.together():
-            y = task.targets(examples.y)
-            data = check_data(examples.features[name], y, examples.weight, width, task.n_outputs)
-        weighted = len(y) if data.weight is None else int(data.weight.count_nonzero())
-        require_rows(sum(ranks.gather(len(y))), sum(ranks.gather(weighted)))
-        return balanced(data, ranks) if self.balance_classes else data
-
-
-def _key(layer: str) -> str:
-    """A layer's name in a form that a module's key may have."""
-    return "output" if layer == OUTPUT else "at_" + layer.replace("_", "__").replace(".", "_")
 
 
 def _only(inputs: Any, named: dict[str, Any]) -> Any:

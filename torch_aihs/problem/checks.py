@@ -43,7 +43,7 @@ def check_data(
     check_rows("y", y, x, extra_axes=1)
     n, has_axis = math.prod(rows), y.ndim == x.ndim
     k = y.shape[-1] if has_axis else 1
-    if not has_axis and out_features and out_features > 1 and not y.is_floating_point():
+    if k == 1 and out_features and out_features > 1 and not y.is_floating_point():
         y, k = _check_labels(y.reshape(n), out_features), out_features
     elif k == 0:
         raise ValueError(f"y has shape {tuple(y.shape)}, with no targets. Pass at least one.")

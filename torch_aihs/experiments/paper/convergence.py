@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.display.table import Row
 from torch_aihs.experiments.data import DISTRIBUTIONS
 from torch_aihs.experiments.measures import trimmed_mean
 from torch_aihs.experiments.paper import design as paper
 from torch_aihs.experiments.paper.design import Design, Exhibit
-from torch_aihs.experiments.table import Row
 from torch_aihs.experiments.tracing import trace
 from torch_aihs.sketches import SRHT
 from torch_aihs.solvers import IHS, AccIHS, AoptIHS, PwGradient, Solver

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.data import DISTRIBUTIONS, Simulated, simulate
-from torch_aihs.experiments.table import Row, Table
 
 SKETCH_SIZE = 1000
 RIDGE = {"normal": 0.1, "lognormal": 0.4, "t2": 0.4, "mixture": 0.4}

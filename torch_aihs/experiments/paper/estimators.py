@@ -2,11 +2,11 @@
 
 import torch
 
+from torch_aihs.display.table import Row
 from torch_aihs.experiments.data import DISTRIBUTIONS
 from torch_aihs.experiments.measures import mse
 from torch_aihs.experiments.paper import design as paper
 from torch_aihs.experiments.paper.design import Design, Exhibit
-from torch_aihs.experiments.table import Row
 from torch_aihs.experiments.tracing import trace
 from torch_aihs.sketches import SRHT, AOptimal, Leverage
 from torch_aihs.solvers import IHS, ClassicalSketch

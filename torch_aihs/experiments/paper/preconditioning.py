@@ -5,11 +5,11 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.data import DISTRIBUTIONS, simulate
 from torch_aihs.experiments.measures import delta
 from torch_aihs.experiments.paper import design as paper
 from torch_aihs.experiments.paper.design import Design, Exhibit
-from torch_aihs.experiments.table import Row, Table
 from torch_aihs.problem.checks import check_data
 from torch_aihs.problem.problem import Problem
 from torch_aihs.problem.rows import Rows

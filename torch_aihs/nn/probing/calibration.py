@@ -11,6 +11,8 @@ from torch import Tensor
 
 # Scores that predict nothing get this slope: flat probabilities that keep the scores' order.
 _LEAST_SLOPE = 1e-3
+# How far a class's own line is expected to lie from the shared one, in log-odds.
+_PRIOR_SPREAD = 2.0
 
 
 def softmax_temperature(scores: Tensor, labels: Tensor, weight: Tensor) -> Tensor:
@@ -28,6 +30,46 @@ def softmax_temperature(scores: Tensor, labels: Tensor, weight: Tensor) -> Tenso
         return weight @ (mean - wanted) / (weight @ variance)
 
     return 1 / _minimise(loss, newton_step, scores.new_zeros(())).clamp(min=_LEAST_SLOPE)
+
+
+def softmax_lines(
+    scores: Tensor, labels: Tensor, weight: Tensor, shared: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each class's T and offset, if by Akaike's criterion they beat the `shared` T.
+
+    Least squares shrinks a rare class's scores with its rate, which one temperature cannot undo.
+    """
+    k, n = scores.shape[1], 1 / weight.square().sum()
+    centre, prior = weight @ scores, 1 / (n * _PRIOR_SPREAD**2)
+    spread = (weight @ (scores - centre).square()).sqrt().clamp(min=1e-12)
+    units, start = (scores - centre) / spread, torch.stack([spread, centre]) / shared
+    doubt = 1 / (n / 2 + 1)
+    wanted = torch.full_like(scores, float(doubt / k))
+    wanted.scatter_(1, labels[:, None], float(1 - doubt + doubt / k))
+
+    def loss(line: Tensor) -> Tensor:
+        misses = -(wanted * (line[0] * units + line[1]).log_softmax(1)).sum(1)
+        return weight @ misses + prior / 2 * (line - start).square().sum()
+
+    def newton_step(line: Tensor) -> Tensor:
+        """With each class's own 2 × 2 block of the Hessian."""
+        chance = (line[0] * units + line[1]).softmax(1)
+        miss, curve = chance - wanted, chance * (1 - chance)
+        slope, offset = torch.stack([weight @ (miss * units), weight @ miss]) + prior * (
+            line - start
+        )
+        a, b, c = (
+            weight @ (curve * units**2) + prior,
+            weight @ (curve * units),
+            weight @ curve + prior,
+        )
+        return torch.stack([c * slope - b * offset, a * offset - b * slope]) / (a * c - b * b)
+
+    line = _minimise(loss, newton_step, start, enough=float(0.01 / n))
+    if n * (loss(start) - loss(line)) <= 2 * (k - 1):
+        return shared.expand(k), torch.zeros_like(centre)
+    slope = (line[0] / spread).clamp(min=_LEAST_SLOPE)
+    return 1 / slope, line[1] - slope * centre
 
 
 def sigmoid_temperatures(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,17 +99,26 @@ def sigmoid_temperatures(scores: Tensor, labels: Tensor, weight: Tensor) -> tupl
 
 
 def _minimise(
-    loss: Callable[[Tensor], Tensor], newton_step: Callable[[Tensor], Tensor], point: Tensor
+    loss: Callable[[Tensor], Tensor],
+    newton_step: Callable[[Tensor], Tensor],
+    point: Tensor,
+    enough: float = 0.0,
 ) -> Tensor:
-    """Newton's method on separate convex problems, halving any step that does not descend."""
+    """Newton's method on separate convex problems, until a step gains less than `enough`.
+
+    A step is halved while it does not descend, or half of it descends further.
+    """
     for _ in range(50):
         step, before = newton_step(point).nan_to_num(0, 0, 0), loss(point)
         if (step.abs() <= 1e-6 * point.abs() + 1e-9).all():
             break
         for _ in range(40):
-            descends = loss(point - step) <= before
+            after = loss(point - step)
+            descends = (after <= before) & (after <= loss(point - step / 2))
             if descends.all():
                 break
             step = step.where(descends, step / 2)
         point = point - step
+        if (before - after <= enough).all():
+            break
     return point

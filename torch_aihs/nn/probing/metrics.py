@@ -1,88 +1,74 @@
-"""Scoring a probe's outputs with torchmetrics, which is imported only here and only when used."""
-
-from typing import TYPE_CHECKING, Any
+"""The default metrics. They follow torchmetrics' definitions, and unlike those take weights."""
 
 import torch
 from torch import Tensor
 
 from torch_aihs.nn.probing.task import Task
-from torch_aihs.problem.ranks import ALONE, Ranks
+from torch_aihs.problem.ranks import Ranks
 
-if TYPE_CHECKING:
-    from torchmetrics import Metric, MetricCollection
-
-
-def checked_metrics(metrics: Any, task: Task) -> "Metric | MetricCollection":
-    """A fresh copy of the user's metrics, whose own state stays as it is, or the defaults."""
-    from torchmetrics import Metric, MetricCollection
-
-    metrics = _defaults(task) if metrics is None else metrics
-    if isinstance(metrics, dict | list | tuple):
-        metrics = MetricCollection(metrics)
-    if not isinstance(metrics, Metric | MetricCollection):
-        raise TypeError(
-            f"metrics must be a torchmetrics metric, or a collection, list or dict of them, not "
-            f"{metrics!r}."
-        )
-    metrics = metrics.clone()
-    metrics.reset()
-    return metrics
+_BINS, _TOP = 15, 5
+MAIN_METRICS = {"classification": "accuracy", "multilabel": "average_precision", "regression": "r2"}
 
 
-def score(metrics: Any, task: Task, outputs: Tensor, y: Tensor, ranks: Ranks) -> Any:
+def default_metrics(
+    task: Task, outputs: Tensor, y: Tensor, weight: Tensor | None, ranks: Ranks
+) -> dict[str, Tensor]:
     """`outputs` are probabilities, or a regression's predictions."""
-    from torchmetrics import Metric
-
-    if 0 in ranks.gather(len(y)):  # many metrics can neither take nor sync an empty share
-        shares = [share for share in ranks.gather((outputs.cpu(), y.cpu())) if len(share[1])]
-        outputs, y = (torch.cat(parts).to(y.device) for parts in zip(*shares, strict=True))
-        ranks = ALONE
-    with ranks.together():
-        metrics = checked_metrics(metrics, task).to(outputs.device)
-        members = [module for module in metrics.modules() if isinstance(module, Metric)]
-        for metric in members:
-            # Left alone, a metric would sync over the default group whenever there is one.
-            metric.process_group = ranks.group
-            metric.distributed_available_fn = lambda: ranks.size > 1
-        if task.name == "classification" and task.n_outputs == 2 and any(map(_is_binary, members)):
-            if not all(map(_is_binary, members)):
-                raise ValueError(
-                    "metrics mixes binary and multiclass metrics. Evaluate them apart."
-                )
-            outputs = outputs[:, 1]
-        elif task.name != "classification" and task.n_outputs == 1:
-            single = task.name == "regression" or all(map(_is_binary, members))
-            outputs, y = (outputs[:, 0], y[:, 0]) if single else (outputs, y)
-        metrics.update(outputs, y.to(outputs.dtype) if task.name == "regression" else y.long())
-    result = metrics.compute()
-    for metric in members:
-        # A metric lives until the next collection, and would keep the group's threads alive.
-        metric.process_group, metric.distributed_available_fn = None, lambda: False
-    return result
-
-
-def _is_binary(metric: object) -> bool:
-    # torchmetrics' binary metrics share no base class, only a prefix.
-    return any(kind.__name__.startswith("Binary") for kind in type(metric).__mro__)
-
-
-def _defaults(task: Task) -> "dict[str, Metric]":
-    from torchmetrics import classification, regression
-
-    k = task.n_outputs
+    device, dtype, outputs, y = outputs.device, outputs.dtype, outputs.cpu(), y.cpu()
+    weight = y.new_ones(len(y), dtype=torch.float64) if weight is None else weight.cpu()
+    weight = weight / ranks.sum(weight.sum())
     if task.name == "classification":
-        return {
-            "accuracy": classification.MulticlassAccuracy(k, average="micro"),
-            "calibration_error": classification.MulticlassCalibrationError(k),
-        }
-    if task.name == "regression":
-        return {"mse": regression.MeanSquaredError(), "r2": regression.R2Score()}
-    if k == 1:
-        return {
-            "average_precision": classification.BinaryAveragePrecision(),
-            "f1": classification.BinaryF1Score(),
-        }
-    return {
-        "average_precision": classification.MultilabelAveragePrecision(k),
-        "f1": classification.MultilabelF1Score(k),
+        found = _of_classes(outputs, y, weight, ranks)
+    elif task.name == "multilabel":
+        found = _of_labels(outputs, y.double(), weight, ranks)
+    else:
+        found = _of_amounts(outputs.double(), y.double(), weight, ranks)
+    return {name: value.to(dtype).to(device) for name, value in found.items()}
+
+
+def _of_classes(chances: Tensor, y: Tensor, weight: Tensor, ranks: Ranks) -> dict[str, Tensor]:
+    def sums(values: Tensor, groups: Tensor, size: int) -> Tensor:
+        return ranks.sum(weight.new_zeros(size).index_add_(0, groups, weight * values))
+
+    k, (confidence, chosen) = chances.shape[1], chances.max(1)
+    right, bins = (chosen == y).double(), (confidence * _BINS).long().clamp(max=_BINS - 1)
+    hits, sizes = sums(right, y, k), sums(torch.ones_like(right), y, k)
+    found = {
+        "accuracy": hits.sum(),
+        "calibration_error": sums(right - confidence, bins, _BINS).abs().sum(),
+        "mean_per_class_recall": (hits / sizes)[sizes > 0].mean(),
     }
+    if k > _TOP:
+        among = (chances.topk(_TOP).indices == y[:, None]).any(1)
+        found["top5_accuracy"] = ranks.sum(weight @ among.double())
+    return found
+
+
+def _of_labels(chances: Tensor, y: Tensor, weight: Tensor, ranks: Ranks) -> dict[str, Tensor]:
+    shares = zip(*ranks.gather((chances, y, weight)), strict=True)
+    chances, y, weight = (torch.cat(parts) for parts in shares)
+    chosen = (chances > 0.5).double()
+    f1 = 2 * (weight @ (chosen * y)) / (weight @ (chosen + y))
+    precisions = [_average_precision(*pair, weight) for pair in zip(chances.T, y.T, strict=True)]
+    return {
+        "average_precision": torch.stack(precisions).nan_to_num(0).mean(),
+        "f1": f1.nan_to_num(0).mean(),
+    }
+
+
+def _average_precision(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    thresholds, steps = (-chances).unique(return_inverse=True)
+    gained, taken = (
+        weight.new_zeros(len(thresholds)).index_add_(0, steps, it) for it in (weight * y, weight)
+    )
+    return (gained * gained.cumsum(0) / taken.cumsum(0)).nansum() / gained.sum()
+
+
+def _of_amounts(values: Tensor, y: Tensor, weight: Tensor, ranks: Ranks) -> dict[str, Tensor]:
+    missed = ranks.sum(weight @ (values - y).square())
+    mean = ranks.sum(weight @ y)
+    spread = ranks.sum(weight @ (y - mean).square())
+    # A constant target's spread is rounding, so it scores 1 if it was met and else 0.
+    rounding = (torch.finfo(torch.float32).eps * mean) ** 2
+    r2 = torch.where(spread > 1e-12 * rounding, 1 - missed / spread, (missed <= rounding).double())
+    return {"mse": missed.mean(), "r2": r2.mean()}

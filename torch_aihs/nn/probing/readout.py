@@ -1,5 +1,6 @@
 """One layer's head and its calibration, and how they are fitted."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,16 +9,23 @@ from torch import Tensor, nn
 
 from torch_aihs import fitting
 from torch_aihs.nn.linear import AoptIHSLinear
-from torch_aihs.nn.probing.calibration import sigmoid_temperatures, softmax_temperature
-from torch_aihs.nn.probing.task import TASKS, Task
-from torch_aihs.problem.checks import Data
+from torch_aihs.nn.probing.calibration import (
+    sigmoid_temperatures,
+    softmax_lines,
+    softmax_temperature,
+)
+from torch_aihs.nn.probing.metrics import MAIN_METRICS, default_metrics
+from torch_aihs.nn.probing.task import TASKS, Task, class_totals, weights_of
+from torch_aihs.problem.checks import Data, require_finite
 from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.problem.ranks import ALONE, Ranks
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.alpha import AlphaSearch
 
 # Enough held-out scores for a temperature. Fewer rows are cross-validated to approach it.
 _HELD_OUT, _MOST_HELD_OUT, _FOLDS = 500, 10_000, 5
+# Classes are uneven when the rarest has less than this share of the commonest one's weight.
+_UNEVEN = 0.5
 
 
 class Recipe(NamedTuple):
@@ -27,11 +35,20 @@ class Recipe(NamedTuple):
     progress: bool
 
 
+class HeldOut(NamedTuple):
+    """How the head did on rows that it had not seen."""
+
+    metric: str
+    score: float
+    n_rows: int
+
+
 class Readout(nn.Module):
     """Everything that a fit learns is a parameter or a buffer, so a state dict holds it all."""
 
     temperature: Tensor
     offset: Tensor
+    held_out: HeldOut | None = None
 
     def __init__(
         self, width: int, task: Task, recipe: Recipe, device: torch.device, dtype: torch.dtype
@@ -50,24 +67,49 @@ class Readout(nn.Module):
         code = [TASKS.index(task.name), task.is_vector]
         self.register_buffer("task_code", torch.tensor(code, device=device))
 
+    @staticmethod
+    def able_to_load(
+        state: dict[str, Tensor],
+        prefix: str,
+        old: "Readout | None",
+        recipe: Recipe,
+        device: torch.device | None,
+    ) -> "Readout | None":
+        """One of the saved sizes: the old one if it has them, as an optimiser may hold it."""
+        if f"{prefix}task_code" not in state or f"{prefix}head.weight" not in state:
+            return old
+        weight = state[f"{prefix}head.weight"]
+        index, is_vector = state[f"{prefix}task_code"].tolist()
+        task = Task(TASKS[index], len(weight), bool(is_vector))
+        if old is None or (old.task, old.head.weight.shape) != (task, weight.shape):
+            return Readout(weight.shape[1], task, recipe, device or weight.device, weight.dtype)
+        old.held_out = old.head.report = None  # they describe the weights that are replaced
+        return old
+
     def forward(self, features: Tensor) -> Tensor:
         return self.head(features.to(self.head.weight.dtype))
 
-    def probabilities(self, scores: Tensor) -> Tensor:
+    def outputs(self, scores: Tensor) -> Tensor:
+        """Probabilities, or a regression's values."""
         if self.task.name == "regression":
-            raise ValueError("A regression probe has no probabilities. Call predict instead.")
-        logits = scores.to(self.offset.dtype) / self.temperature + self.offset
+            return scores
+        logits = self._logits(scores)
         return logits.sigmoid() if self.task.name == "multilabel" else logits.softmax(-1)
 
     def predictions(self, scores: Tensor) -> Tensor:
         if self.task.name == "classification":
-            return scores.argmax(-1)
+            return self._logits(scores).argmax(-1)
         if self.task.name == "multilabel":
-            scores = (self.probabilities(scores) > 0.5).long()
-        return scores[:, 0] if self.task.is_vector else scores
+            scores = (self.outputs(scores) > 0.5).long()
+        return scores[..., 0] if self.task.is_vector else scores
 
-    def fit(self, data: Data, validation: Data | None, recipe: Recipe, ranks: Ranks) -> None:
-        """Standardising overwrites the features, which must be the probe's own copy."""
+    def fit(
+        self, data: Data, validation: Data | None, recipe: Recipe, ranks: Ranks, compared: bool
+    ) -> None:
+        """Standardising overwrites the features, which must be the probe's own copy.
+
+        A regression needs no calibration, and is cross-validated only if it is to be `compared`.
+        """
         head, scaling = self.head, None
         if recipe.standardize:
             scaling = _standardise(self._problem(data, ranks, recipe), data, validation)
@@ -78,26 +120,43 @@ class Readout(nn.Module):
             process_group=ranks.group,
             progress=recipe.progress,
         )
-        if self.task.name != "regression":
-            if validation is None:
-                held_out = self._cross_validate(data, ranks, recipe)
-            else:
-                held_out = [_scored(validation, head.weight.T, head.bias)]
-            self._calibrate([part for parts in ranks.gather(held_out) for part in parts], ranks)
+        totals = None if self.task.name == "regression" else class_totals(data, ranks)
+        evenness = 1.0
+        if totals is not None and self.task.name == "classification":
+            evenness = float(totals[totals > 0].min() / totals.max())
+        parts = []
+        if validation is not None:
+            parts = [_scored(validation, head.weight.T, head.bias)]
+        elif totals is not None or compared:
+            wanted = _HELD_OUT / evenness if evenness < _UNEVEN else _HELD_OUT
+            parts = self._cross_validate(data, ranks, recipe, wanted)
+        held_out = _joined([part for theirs in ranks.gather(parts) for part in theirs])
+        if totals is not None:
+            self._calibrate(held_out, totals > 0, evenness < _UNEVEN, ranks)
+        if held_out is not None:
+            outputs = self.outputs(held_out.x.to(head.weight.dtype).to(head.weight.device))
+            metrics = default_metrics(self.task, outputs, held_out.y, held_out.weight, ALONE)
+            name = MAIN_METRICS[self.task.name]
+            self.held_out = HeldOut(name, float(metrics[name]), len(outputs))
         if scaling is not None:
             mean, spread = (part.to(head.weight.device) for part in scaling)
             head.weight.div_(spread)
             head.bias.sub_((head.weight.cpu().double() @ mean.cpu().double()).to(head.bias))
 
+    def _logits(self, scores: Tensor) -> Tensor:
+        return scores.to(self.offset.dtype) / self.temperature + self.offset
+
     def _problem(self, data: Data, ranks: Ranks, recipe: Recipe) -> Problem:
         weight = self.head.weight
         return Problem(data, weight.dtype, True, weight.device, ranks, recipe.progress)
 
-    def _cross_validate(self, data: Data, ranks: Ranks, recipe: Recipe) -> list[Data]:
+    def _cross_validate(
+        self, data: Data, ranks: Ranks, recipe: Recipe, wanted: float
+    ) -> list[Data]:
         """Scores of rows that a refit did not see. A weight of zero holds them out, uncopied."""
         report, n = self.head.report, len(data.x)
         assert report is not None
-        weight = data.y.new_ones(n, dtype=torch.float64) if data.weight is None else data.weight
+        weight = weights_of(data)
         # Deal the rows out class by class, so that no fold takes the whole of a small one.
         order = torch.from_numpy(np.random.default_rng(0).permutation(n))
         if data.y.ndim == 1:
@@ -105,7 +164,7 @@ class Readout(nn.Module):
         order = order[weight[order] > 0]
         dealt = sum(ranks.gather(len(order))[: ranks.rank])
         folds = min(max(_FOLDS, report.n_rows // _MOST_HELD_OUT), report.n_rows)
-        needed = min(folds, -(-_HELD_OUT * folds // report.n_rows)) if folds > 1 else 0
+        needed = min(folds, _FOLDS, math.ceil(wanted * folds / report.n_rows)) if folds > 1 else 0
         shape = self.head.in_features, self.head.out_features
         settings, scored = fitting.check_settings(report.alpha, None, None, *shape), []
         for fold in range(needed):
@@ -116,28 +175,39 @@ class Readout(nn.Module):
             scored.append(_scored(left_out, coef, intercept))
         return scored
 
-    def _calibrate(self, held_out: list[Data], ranks: Ranks) -> None:
-        held_out = [part for part in held_out if len(part.x)]
-        if not held_out:
-            return
-        scores, y, weight = (torch.cat(parts) for parts in list(zip(*held_out, strict=True))[:3])
-        scores, y, weight = scores[weight > 0], y[weight > 0], weight[weight > 0] / weight.sum()
-        if self.task.name == "classification":
-            self.temperature.copy_(ranks.first(softmax_temperature(scores, y, weight)))
-        else:
-            temperature, offset = sigmoid_temperatures(scores, y.double(), weight)
-            self.temperature.copy_(ranks.first(temperature))
-            self.offset.copy_(ranks.first(offset))
+    def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> None:
+        """Classes and labels that were never `seen` get no probability."""
+        temperature = torch.ones_like(seen, dtype=torch.float64)
+        offset = torch.zeros_like(temperature)
+        if held_out is not None and self.task.name == "multilabel":
+            weight = weights_of(held_out) / weights_of(held_out).sum()
+            temperature, offset = sigmoid_temperatures(held_out.x, held_out.y.double(), weight)
+        elif held_out is not None and (rows := seen[held_out.y]).any():
+            scores, labels = held_out.x[rows][:, seen], (seen.cumsum(0) - 1)[held_out.y[rows]]
+            weight = weights_of(held_out)[rows] / weights_of(held_out)[rows].sum()
+            shared = softmax_temperature(scores, labels, weight)
+            temperature *= shared
+            if uneven:
+                temperature[seen], offset[seen] = softmax_lines(scores, labels, weight, shared)
+        self.temperature.copy_(ranks.first(temperature))
+        self.offset.copy_(ranks.first(offset).where(seen, -torch.inf))
 
 
 def _scored(data: Data, coef: Tensor, intercept: Tensor) -> Data:
     """The rows with their float64 scores in place of their features."""
     coef, intercept = coef.cpu().double(), intercept.cpu().double()
     scores = torch.cat([block.double() @ coef for block in data.x.split(4096)]) + intercept
-    if not scores.isfinite().all():
-        raise ValueError("validation has non-finite features. Remove those examples.")
-    weight = scores.new_ones(len(scores)) if data.weight is None else data.weight
-    return Data(scores, data.y, weight, data.n_targets)
+    return Data(scores, data.y, weights_of(data), data.n_targets)
+
+
+def _joined(parts: list[Data]) -> Data | None:
+    """Their rows that have any weight."""
+    parts = [part for part in parts if weights_of(part).any()]
+    if not parts:
+        return None
+    scores, y, weight = (torch.cat(column) for column in list(zip(*parts, strict=True))[:3])
+    require_finite("validation's output", scores)
+    return Data(scores[weight > 0], y[weight > 0], weight[weight > 0], parts[0].n_targets)
 
 
 def _standardise(problem: Problem, *sets: Data | None) -> tuple[Tensor, Tensor]:

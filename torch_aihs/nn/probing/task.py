@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.problem.checks import Data
+from torch_aihs.nn.probing.alignment import Rows
+from torch_aihs.problem.checks import Data, check_data, require_rows
 from torch_aihs.problem.ranks import Ranks
 
 # A saved probe holds its task's position here, so new ones go at the end.
@@ -18,18 +19,35 @@ class Task(NamedTuple):
     n_outputs: int
     is_vector: bool  # y had no axis of targets
 
-    def targets(self, y: Tensor) -> Tensor:
+    def data(self, rows: Rows, like: Rows | None, ranks: Ranks) -> Data:
+        """The checked targets and weights, with one layer's features. `like` sets the widths."""
+        with ranks.together():
+            data = check_data(
+                next(iter(rows.features.values())),
+                self._targets(rows.y),
+                rows.weight,
+                None,
+                self.n_outputs,
+            )
+            for name, x in like.features.items() if like else ():
+                check_data(rows.features[name][:0], data.y[:0], None, x.shape[1], self.n_outputs)
+        counts = ranks.gather((len(data.y), int(weights_of(data).count_nonzero())))
+        require_rows(*map(sum, zip(*counts, strict=True)))
+        return data
+
+    def _targets(self, y: Tensor) -> Tensor:
         """y as the head takes it."""
         if len(y) == 0:
             shape = (0,) if self.name == "classification" else (0, self.n_outputs)
             return y.new_zeros(shape, dtype=torch.int64)
         if self.name == "classification":
-            if y.shape[1:] == (self.n_outputs,) and _is_one_hot(y):
+            if _is_one_hot(y) and y.shape[1] <= self.n_outputs:
                 return y.long().argmax(1)
             if y.numel() != len(y) or (y != y.long()).any():
                 raise ValueError(
                     f"y has shape {tuple(y.shape)} and dtype {y.dtype}, but classification needs "
-                    "a class index or a one-hot row for each example. Pass those, or another task."
+                    "a class index or a one-hot row for each example. Pass those, or another "
+                    "task, or pool='tokens' for a label on each token."
                 )
             return y.flatten().long()
         if self.name == "multilabel" and not _is_binary(y):
@@ -37,7 +55,17 @@ class Task(NamedTuple):
         return y.reshape(len(y), -1)
 
 
-def infer_task(y: Tensor, name: str, n_classes: int | None, ranks: Ranks) -> Task:
+def infer_task(
+    y: Tensor, name: str, n_classes: int | None, names: list[str] | None, ranks: Ranks
+) -> Task:
+    """With `names`, y holds indices into them."""
+    if names is not None:
+        if name not in ("auto", "classification") or n_classes not in (None, len(names)):
+            raise ValueError(
+                f"y holds {len(names)} names, which are classes. Drop task and n_classes, or "
+                "turn the names into numbers with unpack=."
+            )
+        return Task("classification", len(names), True)
     facts = None
     if len(y):
         largest = float(y.double().nan_to_num(0, 0, 0).max()) if y.numel() else 0
@@ -49,7 +77,12 @@ def infer_task(y: Tensor, name: str, n_classes: int | None, ranks: Ranks) -> Tas
         raise ValueError(f"y's rows differ in shape between ranks: {shapes}. Make them the same.")
     width = shapes[0][0] if shapes[0] else 1
     if name in ("auto", "classification") and all(one_hot):
-        return Task("classification", width, True)
+        if n_classes is not None and n_classes < width:
+            raise ValueError(
+                f"y's one-hot rows have {width} columns, but n_classes={n_classes}. Raise "
+                "n_classes, or drop it."
+            )
+        return Task("classification", n_classes or width, True)
     if name == "auto" and width == 1:
         name = "regression" if any(floating) and n_classes is None else "classification"
     elif name == "auto":
@@ -64,12 +97,23 @@ def infer_task(y: Tensor, name: str, n_classes: int | None, ranks: Ranks) -> Tas
     return Task(name, n_classes or max(int(max(maxima)) + 1, 2), True)
 
 
+def weights_of(data: Data) -> Tensor:
+    return data.y.new_ones(len(data.y), dtype=torch.float64) if data.weight is None else data.weight
+
+
+def class_totals(data: Data, ranks: Ranks) -> Tensor:
+    """The weight of each class, or of each label's positive examples."""
+    weight = weights_of(data)
+    if data.y.ndim == 2:
+        return ranks.sum(weight @ data.y.double())
+    return ranks.sum(weight.new_zeros(data.n_targets).index_add_(0, data.y, weight))
+
+
 def balanced(data: Data, ranks: Ranks) -> Data:
     """The same total weight, shared equally among the classes that occur."""
-    weight = data.y.new_ones(len(data.y)).double() if data.weight is None else data.weight
-    totals = ranks.sum(weight.new_zeros(data.n_targets).index_add_(0, data.y, weight))
+    totals = class_totals(data, ranks)
     factor = (totals.sum() / totals.count_nonzero() / totals).where(totals > 0, 0)
-    return data._replace(weight=weight * factor[data.y])
+    return data._replace(weight=weights_of(data) * factor[data.y])
 
 
 def _is_one_hot(y: Tensor) -> bool:

@@ -1,0 +1,143 @@
+"""Finding the padding mask among named tensors, in whichever sense and form it came.
+
+Every mask that leaves here is boolean, has the examples first, and is true on real positions.
+"""
+
+import re
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+# The value that marks a real position, under the names for which torch or transformers fix it.
+_FIXED_SENSES = {"attention_mask": True, "pixel_mask": True, "key_padding_mask": False}
+_MASK_NAME = re.compile(
+    r"(?!.*(special|global|label|target|loss|causal|head|cross|memory|decoder))(\w*_)?masks?"
+    r"|(is_)?(pad|padded|padding|paddings|valid|keep)"
+)
+_LENGTHS_NAME = re.compile(r"(?!.*(label|target))(\w*_)?(len|lens|length|lengths)")
+_TARGET_SIDE = re.compile(r"decoder_|tgt_?")
+
+
+def is_mask_name(name: str) -> bool:
+    return bool(_MASK_NAME.fullmatch(_TARGET_SIDE.sub("", name, 1)))
+
+
+def is_lengths_name(name: str) -> bool:
+    return bool(_LENGTHS_NAME.fullmatch(name))
+
+
+def is_target_side(name: str) -> bool:
+    """Whether an argument belongs to the decoder of an encoder-decoder."""
+    return bool(_TARGET_SIDE.match(name))
+
+
+def fixed_sense(name: str) -> bool | None:
+    return _FIXED_SENSES.get(_TARGET_SIDE.sub("", name, 1).removeprefix("src_"))
+
+
+def find_fixed(named: Iterable[tuple[str, Tensor]]) -> Tensor | None:
+    for name, mask in named:
+        sense = fixed_sense(name)
+        if sense is None or mask.ndim < 2:
+            continue
+        if name != "pixel_mask" and mask.ndim > 2 and mask.shape[-1] == mask.shape[-2]:
+            mask = mask.diagonal(dim1=-2, dim2=-1)  # a real token may attend to itself
+        mask = _squeezed(mask)
+        if mask.ndim == 2 or name == "pixel_mask":
+            return mask > -1 if _is_additive(mask) else (mask != 0) == sense
+    return None
+
+
+def find_mask(
+    named: list[tuple[str, Tensor]], main: Tensor | None, senses: dict[str, bool]
+) -> Tensor | None:
+    """`main` is the padded input, examples first. `senses` remembers the senses that were found."""
+    fixed = find_fixed(named)
+    if fixed is not None or main is None or main.ndim < 2:
+        return fixed
+    for name, mask in named:
+        if is_mask_name(name) and mask is not main and mask.ndim > 1:
+            mask = _squeezed(mask)
+            if not _fits(mask, main):
+                continue
+            if _is_additive(mask):
+                return mask > -1
+            if name not in senses and looks_like_mask(mask):
+                senses[name] = _sense(mask != 0, main)
+            if name in senses:
+                return (mask != 0) == senses[name]
+    for name, lengths in named:
+        if is_lengths_name(name) and lengths.shape == main.shape[:1]:
+            return mask_of_lengths(lengths, main)
+    return None
+
+
+def looks_like_mask(mask: Tensor) -> bool:
+    """Whether it holds only 0 and 1, and each row changes at most once, all in one direction."""
+    if mask.ndim != 2 or not ((mask == 0) | (mask == 1)).all():
+        return False
+    steps = mask.long().diff(dim=1)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def mask_of_lengths(lengths: Tensor, main: Tensor) -> Tensor | None:
+    """The mask along the axis of `main` that these lengths measure, if they can."""
+    if lengths.is_floating_point() or lengths.dtype == torch.bool or not len(lengths):
+        return None
+    longest = int(lengths.max())
+    masks = [
+        torch.arange(size, device=lengths.device) < lengths[:, None]
+        for size in main.shape[1:]
+        if size >= longest > 0
+    ]
+    return max(
+        masks, key=lambda real: (_is_filler(~real, main), real.shape[1] == longest), default=None
+    )
+
+
+def at_rate(real: Tensor, grid: tuple[int, ...]) -> Tensor | None:
+    """The mask on an output's grid of tokens. A token is real if any position under it is."""
+    own = tuple(real.shape[1:])
+    if own == grid:
+        return real
+    if len(own) == len(grid) <= 2:
+        shrink = nn.AdaptiveMaxPool1d(grid) if len(grid) == 1 else nn.AdaptiveMaxPool2d(grid)
+        return shrink(real[:, None].float())[:, 0] > 0
+    if len(own) == 1 and grid.count(own[0]) == 1:
+        return real.view(-1, *(size if size == own[0] else 1 for size in grid)).expand(-1, *grid)
+    return None
+
+
+def _squeezed(mask: Tensor) -> Tensor:
+    """Without the axes of size 1 that let it broadcast."""
+    sizes = [size for size in mask.shape[1:] if size != 1]
+    return mask if mask.ndim == 2 else mask.reshape(len(mask), *(sizes or [1]))
+
+
+def _fits(mask: Tensor, main: Tensor) -> bool:
+    return mask.ndim == 2 and len(mask) == len(main) and mask.shape[1] in main.shape[1:]
+
+
+def _is_additive(mask: Tensor) -> bool:
+    """Whether it is meant to be added to attention's scores: 0, or very negative."""
+    if not mask.is_floating_point() or torch.compiler.is_compiling():
+        return False
+    return bool((mask <= 0).all())
+
+
+def _sense(marked: Tensor, main: Tensor) -> bool:
+    """Whether the marked positions are the real ones."""
+    whole = [value for value in (True, False) if (marked == value).all(1).any()]
+    if len(whole) == 1:  # the longest example has no padding
+        return whole[0]
+    filled = [value for value in (True, False) if _is_filler(marked != value, main)]
+    if len(filled) == 1:
+        return filled[0]
+    return bool(marked[:, 0].float().mean() >= 0.5)  # padding is most often on the right
+
+
+def _is_filler(padding: Tensor, main: Tensor) -> bool:
+    """Whether `main` repeats one value at all these positions, of which there are several."""
+    values = main.movedim(main.shape[1:].index(padding.shape[1]) + 1, 1)[padding.to(main.device)]
+    return len(values) > 1 and bool((values == values.flatten()[0]).all())
