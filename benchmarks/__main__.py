@@ -8,12 +8,12 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from benchmarks import fits, kernels, scaling
+from benchmarks import fits, kernels, probing, scaling
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
 from torch_aihs.display.table import Table
 
-_SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning]
+_SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning, probing.checks]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
 SUITES = {suite.__name__: suite for suite in _SUITES}
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.

@@ -257,9 +257,10 @@ class LinearProbe(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"normalize": False, "unpack": None, "check": True} | state)
         if "_record" not in state:  # pickled by a release that kept none
-            renamed = {key_of(it): self.readouts._modules.get(record.unrecorded_key_of(it)) for it in self._layers}
-            self._remember(Record(Reading(self._layers, by_dimensions=True), None) if self.readouts else None)
-            self.readouts = nn.ModuleDict({key: it for key, it in renamed.items() if it})
+            old, self.readouts = self.readouts, nn.ModuleDict()
+            for name in self._layers if old else ():
+                self.readouts[key_of(name)] = old[record.unrecorded_key_of(name)]
+            self._remember(Record(Reading(self._layers, by_dimensions=True), None) if old else None)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -116,7 +116,7 @@ def test_unpack_reads_any_batch():
     assert_same_fit(probe, probe_of().fit([(x, y)]))
     assert probe.evaluate(loader)["accuracy"] > 0.5
     for unpack in (lambda it: x, lambda it: (x, y, y, y)):
-        with pytest.raises(TypeError, match="batch 0.*unpack"):
+        with pytest.raises(TypeError, match=r"batch 0.*unpack"):
             probe_of(unpack=unpack).fit(loader)
 
 
@@ -182,5 +182,5 @@ def test_a_square_list_of_targets_from_elsewhere_is_questioned():
     with one_warning("list of tensors"):
         probe = probe_of().fit([(x[:3], list(y[:3])), (x[3:], list(y[3:]))])
     assert_same_fit(probe, probe_of().fit([(x, y)]))
-    with one_warning("list of tensors"), pytest.raises(ValueError, match="batch 1.*Stack it"):
+    with one_warning("list of tensors"), pytest.raises(ValueError, match=r"batch 1.*Stack it"):
         probe_of().fit([(x[:3], list(y[:3].T)), (x[3:], list(y[3:].T))])

@@ -191,3 +191,10 @@ def test_rare_classes_get_probabilities_as_good_as_a_logistic_fits(rates, n):
     logistic = LogisticRegression().fit(x[:n].numpy(), y[:n].numpy())
     best = log_loss(y[n:], logistic.predict_proba(x[n:].numpy()))
     assert log_loss(y[n:], probe.predict_proba(x[n:]).numpy()) < 1.1 * best
+
+
+def test_an_index_in_the_targets_place_warns_but_one_example_a_class_does_not():
+    x, index = torch.randn(40, 50), torch.arange(40)
+    probe_of().fit([(x, index)])
+    with one_warning("pick the labels with unpack="):
+        probe_of().fit([(x, index, torch.rand(40))])

@@ -1,4 +1,4 @@
-"""Hugging Face's models against pooling by hand: small random ones, and as slow tests, real ones."""
+"""Hugging Face models against pooling by hand: small random ones and, as slow tests, real ones."""
 
 import pytest
 import torch

@@ -22,21 +22,23 @@ def question(rows: Rows, task: Task, guessed: bool, loading: Loading) -> None:
     """`guessed` says that the user gave neither a task nor n_classes."""
     if len(rows.y) and loading.findings is not None:
         grids = [] if loading.extractor.pool == "tokens" else list(loading.findings.grids.values())
-        x, named = list(rows.features.values())[-1], loading.names is not None
-        if doubt := _doubt(rows.y, x, task, guessed, named, grids):
+        if doubt := _doubt(rows, task, guessed, loading.names is not None, grids):
             loading.say(doubt)
 
 
 def _doubt(
-    y: Tensor, x: Tensor, task: Task, guessed: bool, named: bool, grids: list[tuple[int, ...]]
+    rows: Rows, task: Task, guessed: bool, named: bool, grids: list[tuple[int, ...]]
 ) -> str | None:
+    x, y = list(rows.features.values())[-1], rows.y
     if task.name == "classification":
         if not guessed or y.numel() != len(y):
             return None
         values, counts = y.flatten().unique(return_counts=True)
         if named:
             return _all_different(counts)
-        return _sentinel(values) or _amounts(y.flatten(), x, values, counts)
+        doubt = _sentinel(values) or _amounts(y.flatten(), x, values, counts)
+        # One example a class is ordinary. With a third item, the batch may be (x, index, y).
+        return doubt or (None if rows.weight is None else _all_different(counts))
     fillers = [value for value in _FILLERS if _is_filler(y, value)]
     whole = not y.is_floating_point() or bool((y == y.round()).all())
     several = task.n_outputs > 1
@@ -59,8 +61,8 @@ def _all_different(counts: Tensor) -> str | None:
     if len(counts) <= _MANY_VALUES or counts.max() > 1:
         return None
     return (
-        f"Each of the {len(counts)} examples has its own name as its label, and so its own class. "
-        "If those are not the labels, pick them with unpack=. If they are, pass "
+        f"Each of the {len(counts)} examples has a label of its own, and so its own class. If "
+        "those are paths or indices, pick the labels with unpack=. If they are the labels, pass "
         "task='classification'."
     )
 
