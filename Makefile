@@ -11,7 +11,7 @@ demo: .venv/demo.installed
 
 # The workers share the cores, so their idle threads must sleep and not spin.
 test: .venv/dev.installed
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
 
 test-slow: .venv/dev.installed
 	$(BIN)/python -m pytest -m slow $(ARGS)

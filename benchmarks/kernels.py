@@ -10,32 +10,32 @@ from torch import Tensor
 from benchmarks.measure import interleaved
 from torch_aihs import hadamard_transform
 from torch_aihs.display.table import Row
-from torch_aihs.problem.checks import check_data
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.selection import _hash
+from torch_aihs.rows.checks import check_data
+from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.sketches.selection import _hash
 
 
 def roofline(names: list[str], device: str) -> Iterator[Row]:
     n, d, m = 2**16, 2048, 2**12
     x, square = torch.randn(n, d, device=device), torch.randn(d, d, device=device)
-    problem, host = Problem(check_data(x, x[:, 0], None), x.dtype, True), square.cpu().numpy()
-    part = Problem(check_data(x[: 2 * m], x[: 2 * m, 0], None), x.dtype, True)
+    design, host = StoredDesign(check_data(x, x[:, 0], None), x.dtype, True), square.cpu().numpy()
+    part = StoredDesign(check_data(x[: 2 * m], x[: 2 * m, 0], None), x.dtype, True)
     hashed = _hash(n, n // m, torch.arange(0, device=device))
     # The call, the bytes that it must read, and its flops.
     work = {
         "read (torch sum)": (x.sum, x.nbytes, 0),
         "matrix product (NumPy)": (lambda: host @ host, 0, 2 * d**3),
         "matrix product (torch)": (lambda: square @ square, 0, 2 * d**3),
-        "moments and norms": (lambda: problem.row_norms(problem.zeros(d) + 1), x.nbytes, 7 * n * d),
-        "hash, then its Gram": (lambda: problem.scatter(hashed), x.nbytes, (2 * n + m * d) * d),
+        "moments and norms": (lambda: design.row_norms(design.zeros(d) + 1), x.nbytes, 7 * n * d),
+        "hash, then its Gram": (lambda: design.scatter(hashed), x.nbytes, (2 * n + m * d) * d),
         "Gram": (part.scatter, 2 * m * d * 4, 2 * m * d * d),
     }
     for k in (1, 3, 10, 100):
-        shaped = Problem(check_data(x, x[:, :k], None), x.dtype, True)
+        shaped = StoredDesign(check_data(x, x[:, :k], None), x.dtype, True)
         coef = shaped.zeros(d, k) + shaped.moments.x_mean[:, None]
-        call = functools.partial(shaped.gradient, coef)
+        call = functools.partial(shaped.residual_products, coef)
         work[f"fused, k = {k}"] = (call, x.nbytes, 4 * n * d * k)
-    problem.row_norms(None)
+    design.row_norms(None)
     seconds = interleaved({name: call for name, (call, _, _) in work.items()}, rounds=7)
     read_rate = x.nbytes / seconds["read (torch sum)"]
     flop_rate = max(flops / seconds[name] for name, (_, _, flops) in work.items())

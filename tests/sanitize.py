@@ -39,7 +39,7 @@ def main(copy):
     # Python itself is not instrumented, and leaks on purpose.
     preloaded = f"{runtime('libasan.so')} {runtime('libstdc++.so')}"
     environment = os.environ | {"LD_PRELOAD": preloaded, "ASAN_OPTIONS": "detect_leaks=0"}
-    environment |= {"OMP_WAIT_POLICY": "passive", "PYTHONPATH": str(copy), "CI": "true"}
+    environment |= {"OMP_WAIT_POLICY": "passive", "PYTHONPATH": str(copy), "EXPECT_KERNELS": ""}
     tests = ["-m", "pytest", "-q", "-n2", "--capture=sys", "-k", "not torch and not compiles"]
     return subprocess.call([sys.executable, *tests, "tests/kernels"], cwd=copy, env=environment)
 

@@ -20,7 +20,9 @@ from tests.reference import (
 from torch_aihs import AoptIHSLinear, ConvergenceWarning, lstsq
 from torch_aihs.solvers import AoptIHS, PwGradient
 
-pytestmark = pytest.mark.usefixtures("kernels")
+# Every case runs with every remainder, also where the data leave it nothing to do.
+unused_remainder = pytest.mark.filterwarnings("ignore:The solver.s remainder=.* had no effect")
+pytestmark = [pytest.mark.usefixtures("kernels"), unused_remainder]
 
 
 @pytest.fixture(params=["auto", "exact", "sketch", "ridge", "stream"])

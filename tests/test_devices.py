@@ -11,7 +11,7 @@ from tests.sketches.test_contract import SKETCHES
 from torch_aihs import AlphaSearch, AoptIHSLinear, LinearProbe, hadamard_transform, lstsq
 from torch_aihs.experiments import compare
 from torch_aihs.kernels import precision
-from torch_aihs.problem import centring, source
+from torch_aihs.rows import centring, source
 from torch_aihs.solvers import IHS, AccIHS, AoptIHS, ClassicalSketch, HessianSketch, PwGradient
 
 aten = torch.ops.aten

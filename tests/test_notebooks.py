@@ -12,6 +12,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_small_run_draws_every_committed_figure(path, monkeypatch, tmp_path):
     monkeypatch.setenv("SMALL_RUN", "1")

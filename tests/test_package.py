@@ -1,4 +1,5 @@
 import ast
+import pickle
 import re
 import subprocess
 import sys
@@ -7,8 +8,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["display", "kernels", "problem", "sketches", "solvers", "fitting", "functional", "nn"]
-LAYERS += ["sklearn", "experiments", "__init__", "__main__"]
+LAYERS = ["display", "kernels", "rows", "sketches", "objectives", "linalg", "solvers", "tuning"]
+LAYERS += [
+    "fitting",
+    "functional",
+    "nn",
+    "sklearn",
+    "experiments",
+    "_moved",
+    "__init__",
+    "__main__",
+]
 SOURCES = sorted((ROOT / "torch_aihs").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,6 +44,28 @@ def test_imports_go_down_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_aihs"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert LAYERS.index(name) <= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def test_only_the_rows_and_the_entries_know_of_ranks():
+    for layer in ("sketches", "objectives", "linalg", "solvers", "tuning"):
+        paths = (ROOT / "torch_aihs" / layer).glob("*.py")
+        assert not [path for path in paths if re.search(r"\.ranks\b", path.read_text())]
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("solvers.alpha", "AlphaSearch"),
+        ("solvers.report", "AlphaCurve"),
+        ("solvers.aopt_ihs", "Algorithm3"),
+        ("problem.rows", "Rows"),
+        ("problem.stream", "Stream"),
+        ("functional", "Solution"),
+        ("experiments.table", "Table"),
+    ],
+)
+def test_a_class_that_moved_is_found_at_its_released_path(module, name):
+    assert pickle.loads(f"ctorch_aihs.{module}\n{name}\n.".encode()).__name__ == name
 
 
 def test_nothing_uses_an_fft():

@@ -4,6 +4,7 @@ import os
 from typing import NamedTuple
 from unittest import mock
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from torch_aihs import AoptIHSLinear
 from torch_aihs.kernels.native import available_backends
 from torch_aihs.solvers import AoptIHS
 
+pytestmark = pytest.mark.filterwarnings("ignore:The solver.s .* had no effect")
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 LAYOUTS = {
     "rows": lambda x: x,

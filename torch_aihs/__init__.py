@@ -1,12 +1,14 @@
 """A least-squares head for PyTorch that solves its own weights."""
 
-from torch_aihs import kernels, sketches, solvers
+from torch_aihs import _moved, kernels, sketches, solvers
 from torch_aihs.functional import Solution, lstsq
 from torch_aihs.kernels.hadamard import hadamard_transform
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.probe import LinearProbe
-from torch_aihs.solvers.alpha import AlphaSearch
 from torch_aihs.solvers.report import ConvergenceWarning, Report
+from torch_aihs.tuning.search import AlphaSearch
+
+_moved.keep_paths()
 
 __all__ = [
     "AlphaSearch",

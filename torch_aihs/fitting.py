@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import full_precision
-from torch_aihs.problem.arrays import ArrayLike
-from torch_aihs.problem.checks import Data, check_alpha, check_data
-from torch_aihs.problem.objective import Objective
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.ranks import Ranks
-from torch_aihs.problem.statistics import StreamedProblem
+from torch_aihs.linalg.descent import DEFAULT_TOL, Callback
+from torch_aihs.objectives.least_squares import LeastSquares
+from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import Data, check_alpha, check_data
+from torch_aihs.rows.design import Design
+from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.statistics import StreamedDesign
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS, Solver
-from torch_aihs.solvers.alpha import AlphaSearch, choose_alpha
-from torch_aihs.solvers.base import DEFAULT_TOL, Callback, Result
+from torch_aihs.solvers.base import Result
 from torch_aihs.solvers.report import Report, warn
 from torch_aihs.solvers.streamed import solve_streamed
+from torch_aihs.tuning.search import AlphaSearch, choose_alpha
 
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
@@ -35,13 +37,19 @@ class Settings(NamedTuple):
     validation: Data | None
 
 
-class Answer(NamedTuple):
-    """A solution in the dtype that the user will hold, and the float64 one behind it."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """What `lstsq` returns.
+
+    Attributes:
+        coef: Of shape (..., d) for a vector target, or (..., d, k).
+        intercept: Of shape (...) or (..., k). Zero without `fit_intercept`.
+        report: How the fit went.
+    """
 
     coef: Tensor
     intercept: Tensor
     report: Report
-    unrounded: Result
 
 
 @contextlib.contextmanager
@@ -100,45 +108,37 @@ def require_agreement(ranks: Ranks, settings: Settings, **shared: object) -> Non
         ranks.require_same(**shared, alpha=settings.alpha, solver=solver, validation=given)
 
 
-def solve(
-    objective: Objective, settings: Settings, dtype: torch.dtype, callback: Callback | None = None
-) -> Answer:
-    """Solve, and round the answer to `dtype`."""
+def solve(design: Design, settings: Settings, callback: Callback | None = None) -> Result:
     alphas, curve = settings.alpha, None
     if isinstance(alphas, AlphaSearch):
-        alphas, curve = choose_alpha(objective, alphas, _held_out(objective, settings.validation))
-    objective.penalise(alphas)
-    if isinstance(objective, Problem):
-        result = settings.solver._solve(objective, callback)
+        design = design.widened()  # it keeps the Gram matrix of the search, for the solver
+        alphas, curve = choose_alpha(design, alphas, _held_out(design, settings.validation))
+    if isinstance(design, StoredDesign):
+        result = settings.solver._solve(LeastSquares(design, alphas), callback)
     else:
-        assert isinstance(objective, StreamedProblem)
-        result = solve_streamed(objective, settings.solver)
-
-    exact = objective.ranks.first(result.coef)
-    coef = exact.to(dtype)
-    # From the rounded weights, so that their rounding does not shift every prediction.
-    intercept = objective.ranks.first(objective.intercept(coef.double())).to(dtype)
-    report = _after_rounding(objective, result._replace(coef=exact), coef, intercept)
-    return Answer(coef, intercept, dataclasses.replace(report, alpha_curve=curve), result)
+        assert isinstance(design, StreamedDesign)
+        result = solve_streamed(design, alphas, settings.solver)
+    report = dataclasses.replace(result.report, alpha_curve=curve)
+    return result._replace(coef=design.agreed(result.coef), report=report)
 
 
-def _held_out(objective: Objective, data: Data | None) -> Problem | None:
+def _held_out(design: Design, data: Data | None) -> StoredDesign | None:
     if data is None:
         return None
     with naming("validation"):
-        problem = Problem(data, torch.float64, True, objective.device, objective.ranks)
-        problem.row_norms(None)
-    return problem
+        held_out = StoredDesign(data, torch.float64, True, design.device, design.ranks)
+        held_out.row_norms(None)
+    return held_out
 
 
-def _after_rounding(
-    objective: Objective, result: Result, coef: Tensor, intercept: Tensor
-) -> Report:
-    """Count the answer's own rounding in the report's error."""
-    moments, (exact, size, report, _) = objective.moments, result
-    lost = (moments.x_squares.sqrt()[:, None] * (coef - exact)).norm(dim=0)
-    numbers = torch.stack([lost, size, moments.y_squares.sqrt(), intercept.double()])
-    lost, size, targets, _ = numbers = objective.ranks.first(numbers).cpu()
+def rounded(design: Design, result: Result, dtype: torch.dtype) -> Solution:
+    """The solution in the dtype that the user will hold, with that rounding in its error."""
+    coef, report = result.coef.to(dtype), result.report
+    # From the rounded weights, so that their rounding does not shift every prediction.
+    intercept = design.agreed(design.intercept(coef.double())).to(dtype)
+    lost, targets = design.term_norms(coef - result.coef), design.moments.y_squares.sqrt()
+    numbers = torch.stack([lost, result.norm, targets, intercept.double()])
+    lost, size, targets, _ = numbers = design.agreed(numbers).cpu()
     if not numbers.isfinite().all():
         raise ValueError(
             f"The solution overflows {coef.dtype}. Rescale x or y, raise alpha, or fit in float64."
@@ -151,8 +151,7 @@ def _after_rounding(
             f"x is so ill-conditioned that rounding in {coef.dtype} leaves an error of "
             f"{float(error.max()):.1e}. Raise alpha, or fit in float64."
         )
-    elif converged and error.max() > (2 * report.error.max()).clamp(
-        min=DEFAULT_TOL[objective.dtype]
-    ):
+    elif converged and error.max() > (2 * report.error.max()).clamp(min=DEFAULT_TOL[design.dtype]):
         notes += (f"Rounding the answer to {coef.dtype} sets the error.",)
-    return dataclasses.replace(report, error=error, converged=converged, notes=notes)
+    report = dataclasses.replace(report, error=error, converged=converged, notes=notes)
+    return Solution(coef, intercept, report)

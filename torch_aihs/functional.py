@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,29 +9,17 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torch_aihs import fitting
-from torch_aihs.problem.arrays import ArrayLike, as_tensor
-from torch_aihs.problem.checks import check_data, check_matrix, check_rows
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.fitting import Solution
+from torch_aihs.linalg.descent import Callback
+from torch_aihs.rows.arrays import ArrayLike, as_tensor
+from torch_aihs.rows.checks import check_data, check_matrix, check_rows
+from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.adjoint import pull_back
-from torch_aihs.solvers.base import Callback
-from torch_aihs.solvers.report import Report
+from torch_aihs.solvers.base import Result
 
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What `lstsq` returns.
-
-    Attributes:
-        coef: Of shape (..., d) for a vector target, or (..., d, k).
-        intercept: Of shape (...) or (..., k). Zero without `fit_intercept`.
-        report: How the fit went.
-    """
-
-    coef: Tensor
-    intercept: Tensor
-    report: Report
+__all__ = ["Solution", "lstsq"]
 
 
 def lstsq(
@@ -92,11 +79,12 @@ def lstsq(
         with fitting.isolated(x.device):
             with ranks.together():
                 data = check_data(x, y, weight)
-            problem = Problem(data, dtype, fit_intercept, ranks=ranks, progress=progress)
-            answer = fitting.solve(problem, settings, dtype, show if callback else None)
+            design = StoredDesign(data, dtype, fit_intercept, ranks=ranks, progress=progress)
+            result = fitting.solve(design, settings, show if callback else None)
+            answer = fitting.rounded(design, result, dtype)
         coef, intercept = answer.coef.to(x.device), answer.intercept.to(x.device)
         if tracked:
-            coef, intercept = _Implicit.apply(x, y, weight, penalty, problem, answer)
+            coef, intercept = _Implicit.apply(x, y, weight, penalty, result, answer)
         if is_vector:
             coef, intercept = coef[:, 0], intercept[0]
         return Solution(coef, intercept, answer.report)
@@ -154,10 +142,10 @@ class _Implicit(torch.autograd.Function):
         y: Tensor,
         weight: Tensor | None,
         alpha: Tensor | None,
-        problem: Problem,
-        answer: fitting.Answer,
+        result: Result,
+        answer: Solution,
     ) -> tuple[Tensor, Tensor]:
-        ctx.problem, ctx.result = problem, answer.unrounded
+        ctx.result = result
         inputs = (x, y, weight, alpha)
         ctx.layouts = [
             None if part is None else (part.shape, part.device, part.dtype) for part in inputs
@@ -169,17 +157,9 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        problem, result, device = ctx.problem, ctx.result, ctx.saved_tensors[0].device
-        with fitting.isolated(device):
-            of_coef, of_intercept = (part.to(problem.device).double() for part in incoming)
-            gradients = pull_back(
-                problem,
-                result.preconditioner,
-                result.coef,
-                of_coef,
-                of_intercept,
-                ctx.needs_input_grad[0],
-            )
+        with fitting.isolated(ctx.saved_tensors[0].device):
+            of_coef, of_intercept = (part.to(ctx.result.coef.device).double() for part in incoming)
+            gradients = pull_back(ctx.result, of_coef, of_intercept, ctx.needs_input_grad[0])
         outputs: list[Tensor | None] = [None] * 6
         for index, gradient in enumerate(gradients):
             if gradient is not None and ctx.needs_input_grad[index]:

@@ -1,12 +1,14 @@
 """Nothing that Python can pass takes the core outside a tensor. Also run under the sanitizers."""
 
 import os
+import platform
+from pathlib import Path
 
 import pytest
 import torch
 
 from tests.kernels.test_passes import F32, F64, assert_close, make_block, run_fused, zeros
-from torch_aihs.kernels import backend
+from torch_aihs.kernels import backend, native
 from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.fused import fused, fused_twin
 from torch_aihs.kernels.mix import mix
@@ -81,6 +83,11 @@ def test_an_unknown_backend_is_refused(monkeypatch):
         backend()
 
 
-@pytest.mark.skipif(not os.environ.get("CI"), reason="only CI is sure to have a compiler")
-def test_the_core_was_built():
-    assert "generic" in available_backends()
+@pytest.mark.skipif(not os.environ.get("EXPECT_KERNELS"), reason="EXPECT_KERNELS is not set")
+def test_every_kernel_was_built_and_those_that_this_cpu_can_run_load():
+    """An install goes on without a library that fails to compile, so CI must ask."""
+    capability = torch.backends.cpu.get_cpu_capability()
+    runnable = {"AVX512": ["avx512", "avx2"], "AVX2": ["avx2"]}.get(capability, [])
+    assert {*runnable, "generic"} <= set(available_backends())
+    for name in ["avx2", "avx512"] if platform.machine() == "x86_64" else []:
+        assert Path(native.__file__).with_name(f"libcore_{name}.so").is_file()

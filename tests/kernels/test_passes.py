@@ -8,6 +8,7 @@ from torch_aihs.kernels.fused import fused, fused_twin
 from torch_aihs.kernels.gram import gram, gram_twin, zero_products
 from torch_aihs.kernels.mix import mix, mix_twin
 from torch_aihs.kernels.moments import moments, moments_twin
+from torch_aihs.kernels.native import has_bfloat16
 
 F16, BF16, F32, F64 = torch.float16, torch.bfloat16, torch.float32, torch.float64
 CPU = torch.device("cpu")
@@ -86,6 +87,8 @@ def test_gram_matches_the_twin_and_accumulates(compiled, block, sketched):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_bfloat16_rounds_the_products_but_not_the_moments(compiled, shape):
+    if not has_bfloat16(CPU):
+        pytest.skip(f"the {compiled} kernels have no bfloat16 products on this CPU")
     block = make_block(*shape)
     products, sums = zero_products(*shape[1:], CPU), zeros(2, block.width)
     gram(block, products, sums, in_bfloat16=True)

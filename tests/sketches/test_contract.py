@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from tests.reference import F64, array, assert_near, both_dtypes, design
-from torch_aihs.problem.checks import check_data
-from torch_aihs.problem.problem import Problem
+from torch_aihs.rows.checks import check_data
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches import IBOSS, SRHT, AOptimal, CountSketch, Leverage, Rows, Sketch, Uniform
 
 SKETCHES = {
@@ -24,7 +24,7 @@ RANDOM = [name for name, sketch in SKETCHES.items() if hasattr(sketch, "seed")]
 
 
 def applied(sketch, x, y, draw=0, fit_intercept=False, weight=None):
-    return sketch.apply(Rows(Problem(check_data(x, y, weight), x.dtype, fit_intercept)), draw)
+    return sketch.apply(Rows(StoredDesign(check_data(x, y, weight), x.dtype, fit_intercept)), draw)
 
 
 def matrix_of(sketch, x, draw=0):

@@ -1,6 +1,7 @@
 """The promise: as accurate as QR or within tol, and never much worse than the report says."""
 
 import contextlib
+import itertools
 import warnings
 
 import numpy as np
@@ -14,6 +15,13 @@ from torch_aihs.solvers import AoptIHS
 
 TOL = {F32: 1e-5, F64: 1e-12}
 CONDITIONS = [(F32, 10.0**p) for p in range(6)] + [(F64, 10.0**p) for p in range(0, 13, 2)]
+ROWS, RESIDUALS = ["normal", "coherent", "heavy-tailed"], [1e-8, 1, 30]
+SIGNALS = ["everywhere", "in the strong directions"]
+# The quick third pairs every kind of rows, and every residual, with each signal.
+KINDS = [
+    pytest.param(ROWS[a], RESIDUALS[b], SIGNALS[c], marks=[pytest.mark.slow] * ((a + c) % 3 != b))
+    for a, b, c in itertools.product(range(3), range(3), range(2))
+]
 
 
 def hard_problem(dtype, condition, rows, residual, signal, n=3000, d=24):
@@ -51,9 +59,7 @@ def extended_precision(x, y):
 
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs an extended long double")
 @pytest.mark.parametrize(("dtype", "condition"), CONDITIONS, ids=str)
-@pytest.mark.parametrize("rows", ["normal", "coherent", "heavy-tailed"])
-@pytest.mark.parametrize("residual", [1e-8, 1, 30])
-@pytest.mark.parametrize("signal", ["everywhere", "in the strong directions"])
+@pytest.mark.parametrize(("rows", "residual", "signal"), KINDS)
 def test_sweep(kernels, dtype, condition, rows, residual, signal):
     x, y = hard_problem(dtype, condition, rows, residual, signal)
     best, upper = extended_precision(x, y)

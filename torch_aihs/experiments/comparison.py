@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 from torch_aihs import fitting
 from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.tracing import trace
-from torch_aihs.problem.arrays import ArrayLike
-from torch_aihs.problem.checks import check_alpha, check_data
-from torch_aihs.problem.problem import Problem
+from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import check_alpha, check_data
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import IHS, AccIHS, AoptIHS, PwGradient, Solver
 from torch_aihs.solvers.aopt_ihs import Algorithm3
 
@@ -68,12 +68,12 @@ def compare(
     data = check_data(x, y, None)
     alphas = check_alpha(alpha, data.n_targets)
     with fitting.isolated(data.x.device):
-        problem = Problem(data, torch.float64, fit_intercept, progress=progress)
-        gram = problem.exact_scatter().xx
-        best = fitting.solve(problem, fitting.Settings(alphas, AoptIHS(), None), torch.float64).coef
+        design = StoredDesign(data, torch.float64, fit_intercept, progress=progress)
+        gram, penalty = design.exact_scatter().xx, design.tensor(alphas)
+        best = fitting.solve(design, fitting.Settings(alphas, AoptIHS(), None)).coef
 
     def size(coef: Tensor) -> Tensor:
-        return (coef * (gram @ coef + problem.alpha * coef)).sum(0).clamp(min=0).sqrt()
+        return (coef * (gram @ coef + penalty * coef)).sum(0).clamp(min=0).sqrt()
 
     rows: list[Row] = []
     curves: list[Row] = []

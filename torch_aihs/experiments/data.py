@@ -8,8 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torch_aihs.sketches.base import require_integer
-from torch_aihs.solvers.base import require_choice
+from torch_aihs.rows.checks import require_choice, require_integer
 
 
 class Simulated(NamedTuple):

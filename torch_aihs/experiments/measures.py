@@ -6,10 +6,16 @@ from torch import Tensor
 
 def delta(preconditioner: Tensor, gram: Tensor) -> float:
     """Δ = 1 − κ(M⁻¹XᵀX) / κ(XᵀX): 1 is a perfect preconditioner, and below 0 a harmful one."""
+    return 1 - preconditioned_condition(preconditioner, gram) / float(
+        torch.linalg.cond(gram.double())
+    )
+
+
+def preconditioned_condition(preconditioner: Tensor, gram: Tensor) -> float:
     lower = torch.linalg.cholesky(preconditioner.double())
     half = torch.linalg.solve_triangular(lower, gram.double(), upper=False)
     whitened = torch.linalg.solve_triangular(lower, half.T, upper=False)
-    return 1 - float(torch.linalg.cond(whitened) / torch.linalg.cond(gram.double()))
+    return float(torch.linalg.cond(whitened))
 
 
 def trimmed_mean(values: Tensor, fraction: float = 0.025) -> Tensor:

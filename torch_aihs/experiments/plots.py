@@ -15,12 +15,14 @@ _COLOURS = {
     "AccIHS": "#009E73",
     "PwGradient": "#CC79A7",
 }
+# The best that can be done, which good methods lie on: it must not hide them.
+_STYLES = {"all rows": {"color": "#000000", "linestyle": ":"}}
 _OTHER_COLOURS = ("#E69F00", "#56B4E9", "#7F7F7F", "#8C564B", "#6A3D9A", "#BCBD22")
 _DASHES = ("-", "--", ":", "-.")
 
 
-def panels(count: int, columns: int = 4, width: float = 3.4) -> tuple[Figure, list[Any]]:
-    columns = min(count, columns)
+def panels(count: int, width: float = 3.4) -> tuple[Figure, list[Any]]:
+    columns = min(count, 4)
     rows = -(-count // columns)
     size = (max(width * columns, 6.5), 3.2 * rows + 0.7)
     figure = Figure(figsize=size, layout="constrained")
@@ -36,8 +38,7 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, str]]:
         method = label.partition(" (")[0]
         known = method in _COLOURS
         colour, dash = (_COLOURS[method], next(dashes[method])) if known else (next(others), "-")
-        # The best that can be done, which good methods lie on: it must not hide them.
-        chosen[label] = {"color": colour, "linestyle": ":" if label == "all rows" else dash}
+        chosen[label] = _STYLES.get(label, {"color": colour, "linestyle": dash})
     return chosen
 
 

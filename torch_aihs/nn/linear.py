@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs import fitting
-from torch_aihs.problem.arrays import ArrayLike
-from torch_aihs.problem.checks import Data, check_data
-from torch_aihs.problem.objective import Objective
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.ranks import Ranks
-from torch_aihs.problem.statistics import Statistics, StreamedProblem
-from torch_aihs.problem.stream import Stream
+from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import Data, check_data, yields_batches
+from torch_aihs.rows.design import Design
+from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.statistics import Statistics, StreamedDesign
+from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.report import Report, warn
 
@@ -87,8 +87,8 @@ class AoptIHSLinear(nn.Linear):
         device = self._device_for(data)
         with fitting.isolated(device):
             dtype = fitting.solving_dtype(self.weight.dtype)
-            problem = Problem(data, dtype, self.bias is not None, device, ranks, progress)
-            return self._solve(problem, settings, None)
+            design = StoredDesign(data, dtype, self.bias is not None, device, ranks, progress)
+            return self._solve(design, settings, None)
 
     def update(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Add a batch to the statistics. The weights change only at `solve`."""
@@ -181,8 +181,7 @@ class AoptIHSLinear(nn.Linear):
             stream.add(data, device)
 
     def _read(self, batches: Any, sample_weight: ArrayLike | None) -> Stream:
-        iterable = hasattr(batches, "__iter__") or hasattr(batches, "__getitem__")
-        if hasattr(batches, "shape") or not iterable:
+        if not yields_batches(batches):
             raise TypeError("y is missing. Call fit(x, y), or fit(batches) with (x, y) batches.")
         if sample_weight is not None:
             raise ValueError("sample_weight cannot go with batches. Yield (x, y, sample_weight).")
@@ -203,13 +202,11 @@ class AoptIHSLinear(nn.Linear):
             with ranks.together():
                 statistics = stream.statistics(self.weight.device)
             dtype = fitting.solving_dtype(self.weight.dtype)
-            problem = StreamedProblem(statistics, dtype, self.bias is not None, ranks)
-            return self._solve(problem, settings, stream)
+            design = StreamedDesign(statistics, dtype, self.bias is not None, ranks)
+            return self._solve(design, settings, stream)
 
-    def _solve(
-        self, objective: Objective, settings: fitting.Settings, stream: Stream | None
-    ) -> Self:
-        answer = fitting.solve(objective, settings, self.weight.dtype)
+    def _solve(self, design: Design, settings: fitting.Settings, stream: Stream | None) -> Self:
+        answer = fitting.rounded(design, fitting.solve(design, settings), self.weight.dtype)
         for name, values in (("weight", answer.coef.T), ("bias", answer.intercept)):
             parameter = getattr(self, name)
             if parameter is not None and parameter.is_inference():

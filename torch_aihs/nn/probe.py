@@ -24,10 +24,9 @@ from torch_aihs.nn.probing.record import Record, key_of
 from torch_aihs.nn.probing.survey import Findings, survey
 from torch_aihs.nn.probing.task import TASKS, balanced, infer_task
 from torch_aihs.nn.probing.user_metrics import checked_metrics
-from torch_aihs.problem.ranks import Ranks
-from torch_aihs.sketches.base import require_integer
+from torch_aihs.rows.checks import require_choice, require_integer
+from torch_aihs.rows.ranks import Ranks
 from torch_aihs.solvers import Solver
-from torch_aihs.solvers.base import require_choice
 from torch_aihs.solvers.report import warn
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Sketches: ways to stand a few rows in for all of them."""
 
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.a_optimal import AOptimal
 from torch_aihs.sketches.base import Sketch
 from torch_aihs.sketches.count_sketch import CountSketch

@@ -1,6 +1,5 @@
 """The protocol that a sketch implements, and what the built-in ones share."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -8,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.checks import require_integer
+from torch_aihs.rows.dense import Rows
 
 
 @runtime_checkable
@@ -21,11 +21,6 @@ class Sketch(Protocol):
         A random sketch gives the same S for the same `draw`, and an independent one for another.
         """
         ...
-
-
-def require_integer(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclass(frozen=True)

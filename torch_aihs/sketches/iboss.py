@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.base import SizedSketch, on_device, selection
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.problem.rows import Rows, scatter_of
+from torch_aihs.rows.dense import Rows, scatter_of
 from torch_aihs.sketches.base import RandomSketch, on_device
 from torch_aihs.sketches.count_sketch import CountSketch
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.hadamard import hadamard_entries, hadamard_transform
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.base import RandomSketch, on_device, random_signs
 
 _BLOCK_ELEMENTS = 1 << 19

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.base import RandomSketch, on_device, selection
 
 

@@ -1,20 +1,21 @@
-"""The accelerated iterative Hessian sketch of Wang, Lee, Mahdavi, Kolar and Srebro."""
+"""The accelerated iterative Hessian sketch.
+
+Wang, Lee, Mahdavi, Kolar and Srebro, "Sketching meets random projection in the dual" (2017).
+"""
 
 import functools
 from dataclasses import dataclass
 
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.preconditioner import Preconditioner
-from torch_aihs.solvers.progress import Progress
+from torch_aihs.linalg.descent import Descent, Method, conjugate_steps
+from torch_aihs.linalg.preconditioner import Preconditioner
 from torch_aihs.solvers.sketched import IterativeSolver
-from torch_aihs.solvers.steps import Method, conjugate_steps
 
 
 @dataclass(frozen=True)
 class AccIHS(IterativeSolver):
     """Conjugate gradients, preconditioned by one fixed sketch. The arguments are those of `IHS`."""
 
-    _may_diverge = False
+    _line_search = True
 
-    def _method(self, problem: Problem, first: Preconditioner, progress: Progress) -> Method:
-        return functools.partial(conjugate_steps, problem, first, progress)
+    def _method(self, descent: Descent, first: Preconditioner) -> Method:
+        return functools.partial(conjugate_steps, first)

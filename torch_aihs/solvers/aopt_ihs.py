@@ -1,34 +1,55 @@
-"""The A-optimal iterative Hessian sketch."""
+"""The A-optimal iterative Hessian sketch.
+
+Zhang, Zhang and Yin, "Adaptive iterative Hessian sketch via A-optimal subsampling"
+(arXiv:1902.07627).
+"""
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from torch_aihs.problem.checks import require_memory
-from torch_aihs.problem.objective import Scatter
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.rows import Rows
-from torch_aihs.sketches.base import require_integer
-from torch_aihs.solvers.base import (
-    Callback,
-    Result,
-    Solver,
-    check_stopping,
-    require_choice,
-    require_non_negative,
-)
-from torch_aihs.solvers.cost import cost_model
-from torch_aihs.solvers.descend import descend
-from torch_aihs.solvers.ladder import Rung, climb
-from torch_aihs.solvers.preconditioner import Preconditioner
-from torch_aihs.solvers.progress import Progress, Stop
-from torch_aihs.solvers.selection import selected_scatter, standardised_norms
-from torch_aihs.solvers.sketched import factor_sketch, run_with_judge
-from torch_aihs.solvers.steps import Method, conjugate_steps, steepest_steps
+from torch import Tensor
+
+from torch_aihs.linalg.cg import Iterate, by_column, ratio
+from torch_aihs.linalg.cholesky import by_sketch
+from torch_aihs.linalg.cost import Plan, cost_model
+from torch_aihs.linalg.descent import Callback, Descent, Method, conjugate_steps
+from torch_aihs.linalg.escalation import escalate
+from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.linalg.stopping import Status
+from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
+from torch_aihs.rows.checks import require_choice, require_integer, require_non_negative
+from torch_aihs.rows.dense import Rows
+from torch_aihs.sketches.selection import selected_scatter, standardised_norms
+from torch_aihs.solvers.base import Result, Solver, check_stopping, conclude, warn_of_unused
+from torch_aihs.solvers.report import warn
+from torch_aihs.solvers.sketched import run
 
 _PAPER_RIDGE = 0.1
 _PAPER_SKETCH_SIZE = 1000
+
+
+def ridged(objective: LeastSquares, norms: Tensor, size: int, ridge: Tensor) -> Preconditioner:
+    """The set-up of Algorithm 3. `ridge` is λ, or one λ for each feature."""
+    design, alphas = objective.design, objective.alphas
+    selected = selected_scatter(design, norms, size)  # δ: the m rows of largest norm
+    start = by_sketch(design, alphas, selected).solution  # β₀, by Algorithm 2
+    selected.xx.diagonal().add_(ridge)  # M = (n/m)·Σ δᵢxᵢxᵢᵀ + λI
+    return by_sketch(design, alphas, selected).starting_at(start)
+
+
+def steepest_steps(
+    preconditioner: Preconditioner, descent: Descent, at: Evaluation
+) -> Iterator[Iterate]:
+    """The loop of Algorithm 3."""
+    while True:
+        direction = preconditioner.solve(at.gradient)  # u = M⁻¹v, where v = Xᵀ(y − Xβ)
+        slope = by_column(at.gradient, direction)  # vᵀu
+        yield Iterate(at.coef, at.gain, slope)
+        step = ratio(slope, descent.objective.curvature(direction))  # α = vᵀu / pᵀp, where p = Xu
+        at = descent.objective.evaluate(at.coef + step * direction)  # β ← β + αu
 
 
 @dataclass(frozen=True)
@@ -82,91 +103,79 @@ class AoptIHS(Solver):
         """Algorithm 3 exactly as printed, with λ = ridge · Σ‖xᵢ‖²."""
         return Algorithm3(sketch_size, "ridge", ridge, "steepest", tol, max_iter)
 
-    def _solve(self, problem: Problem, callback: Callback | None) -> Result:
-        progress = Progress(problem, self.tol, self.max_iter, callback)
-        model = cost_model(problem, progress.tol)
-        by_ridge = self.remainder == "ridge"
-        plan = (
-            model.best("auto", None) if by_ridge else model.best(self.remainder, self.sketch_size)
-        )
-
-        for rung in climb(problem, problem.ranks.gather(plan)[0], progress.notes):
-            trusted = rung.start.preconditioner
-            # The paper's λI would leave weight in the null space, so a singular X does without.
-            by_ridge &= trusted.rank == problem.n_features and not trusted.in_row_space
-            used = self._ridge_rung(problem, rung) if by_ridge else rung
+    def _solve(self, objective: LeastSquares, callback: Callback | None) -> Result:
+        descent = Descent(objective, self.tol, self.max_iter, callback)
+        model, d = cost_model(objective.design, descent.tol), objective.design.n_features
+        asked = ("auto", None) if self.remainder == "ridge" else (self.remainder, self.sketch_size)
+        for reference, plan in escalate(descent, first := model.best(*asked), descent.notes):
+            used = reference
+            if not descent.history:
+                used, plan = self._first(descent.objective, reference, plan, first)
             # Keep the iterate, unless it may have weight in a null space that is now known.
-            if not progress.history or trusted.rank < problem.n_features:
-                progress.advance(used.start.coef)
-            watched = self.remainder == "auto" and used.plan.remainder == "sketch" and progress.tol
-            slack = 2 if self.directions == "conjugate" else 8
-            allowed = min(slack * model.steps(used.plan) + 5, 100) if watched else math.inf
-            stop = self._descend(problem, progress, used, trusted, problem.ranks.gather(allowed)[0])
-            by_ridge = False
-            if stop in (Stop.REACHED, Stop.FLOOR, Stop.EXHAUSTED):
+            if not descent.history or reference.rank < d:
+                descent.advance(used.solution)
+            watched = self.remainder == "auto" and plan.remainder == "sketch" and descent.tol
+            budget = model.budget(plan, self.directions) if watched else math.inf
+            self._descend(descent, used, reference, plan, budget)
+            if descent.status in (Status.FLOOR, Status.STALLED) and descent.widen():
+                descent.notes.append("float32 passes could not reach the tolerance: used float64.")
+                self._descend(descent, used, reference, plan, budget)
+            if descent.status in (Status.CONVERGED, Status.FLOOR, Status.EXHAUSTED):
                 break
-        else:
-            stop = Stop.FLOOR  # nothing is stronger than the last rung
+        return conclude(descent, "AoptIHS", plan.remainder, plan.sketch_size)
 
-        report = progress.report(
-            trusted.rank,
-            converged=progress.warn_unless_converged("AoptIHS", stop),
-            remainder=used.plan.remainder,
-            sketch_size=min(used.plan.sketch_size, problem.n_rows),
-            passes=problem.source.passes,
-        )
-        return Result(progress.coef, progress.norm, report, trusted)
+    def _first(
+        self, objective: LeastSquares, reference: Preconditioner, plan: Plan, planned: Plan
+    ) -> tuple[Preconditioner, Plan]:
+        """The preconditioner to start with, and a warning if it cannot be the one asked for."""
+        design, d = objective.design, objective.design.n_features
+        options = ["sketch_size", "ridge"] + ["remainder"] * (self.remainder != "exact")
+        if design.is_wide:
+            warn_of_unused(self, options, "with fewer rows than features, all are used.")
+        elif self.remainder != "ridge":
+            if planned.remainder == "exact":
+                warn_of_unused(self, options, "the preconditioner is made from all the rows.")
+        elif reference.rank < d:  # λI would leave weight in the null space
+            warn_of_unused(self, options, "x is singular. Raise alpha, or drop them.")
+        else:
+            size = self.sketch_size or max(_PAPER_SKETCH_SIZE, 4 * d)
+            share = _PAPER_RIDGE if self.ridge is None else self.ridge
+            ridge = share * d * design.moments.x_squares
+            return ridged(objective, standardised_norms(design), size, ridge), Plan("ridge", size)
+        return reference, plan
 
     def _descend(
         self,
-        problem: Problem,
-        progress: Progress,
-        rung: Rung,
-        judge: Preconditioner,
-        allowed: float,
-    ) -> Stop:
-        preconditioner = rung.start.preconditioner
-        method: Method = functools.partial(steepest_steps, problem, preconditioner)
-        if self.directions == "conjugate":
-            method = functools.partial(conjugate_steps, problem, preconditioner, progress)
-        while True:
-            stop = descend(
-                problem,
-                method,
-                progress,
-                lambda: judge,
-                judges_itself=preconditioner is judge,
-                refines=rung.plan.remainder == "exact",
-                budget=progress.step + allowed,
-            )
-            if stop not in (Stop.FLOOR, Stop.STALLED) or not problem.promote():
-                return stop
-            progress.notes.append("float32 passes could not reach the tolerance: used float64.")
+        descent: Descent,
+        used: Preconditioner,
+        reference: Preconditioner,
+        plan: Plan,
+        budget: float,
+    ) -> None:
+        if plan.remainder == "exact" and descent.tol:
+            descent.refine(used)
+            if descent.status is not Status.SLOW:
+                return
+        method = self._method(used)
+        descent.iterate(method, lambda: reference, measure_first=used is reference, budget=budget)
 
-    def _ridge_rung(self, problem: Problem, rung: Rung) -> Rung:
-        d = problem.n_features
-        size = self.sketch_size or max(_PAPER_SKETCH_SIZE, 4 * d)
-        selected = selected_scatter(problem, standardised_norms(problem), size)
-        ridge = (_PAPER_RIDGE if self.ridge is None else self.ridge) * d * problem.moments.x_squares
-        ridged = factor_sketch(problem, Scatter(selected.xx + ridge.diag(), selected.xy))
-        start = ridged._replace(coef=factor_sketch(problem, selected).coef)
-        return Rung(start, rung.plan._replace(remainder="ridge", sketch_size=size))
+    def _method(self, preconditioner: Preconditioner) -> Method:
+        steps = conjugate_steps if self.directions == "conjugate" else steepest_steps
+        return functools.partial(steps, preconditioner)
 
 
 @dataclass(frozen=True)
 class Algorithm3(AoptIHS):
-    """What `AoptIHS.paper()` returns. Its loop is `steepest_steps`."""
+    """What `AoptIHS.paper()` returns: raw norms, one λ, and no other preconditioner."""
 
-    def _solve(self, problem: Problem, callback: Callback | None) -> Result:
-        require_memory(problem.n_features, problem.n_features, problem.device)
-        size = self.sketch_size or _PAPER_SKETCH_SIZE
-        selected = selected_scatter(problem, Rows(problem).norms(), size)  # δ: the m largest rows
-        start = factor_sketch(problem, selected).coef  # β₀, by Algorithm 2
-        ridge = (self.ridge or 0) * problem.moments.x_squares.sum()  # λ
-        selected.xx.diagonal().add_(ridge)  # M = (n/m)·Σ δᵢxᵢxᵢᵀ + λI
-        preconditioner = factor_sketch(problem, selected).preconditioner
-
-        progress = Progress(problem, self.tol, self.max_iter, callback)
-        progress.advance(start)
-        method = functools.partial(steepest_steps, problem, preconditioner)
-        return run_with_judge("Algorithm 3", problem, method, progress, size, remainder="ridge")
+    def _solve(self, objective: LeastSquares, callback: Callback | None) -> Result:
+        if self.remainder != "ridge":
+            reason = f"remainder={self.remainder!r} had no effect on Algorithm 3. Use AoptIHS()."
+            warn(f"The solver's {reason}", UserWarning)
+        design, size = objective.design, self.sketch_size or _PAPER_SKETCH_SIZE
+        ridge = (self.ridge or 0) * design.moments.x_squares.sum()  # λ = ridge · Σ‖xᵢ‖²
+        preconditioner = ridged(objective, Rows(design).norms(), size, ridge)
+        descent = Descent(objective, self.tol, self.max_iter, callback)
+        descent.advance(preconditioner.solution)
+        run(descent, self._method(preconditioner))
+        return conclude(descent, "Algorithm 3", "ridge", size)

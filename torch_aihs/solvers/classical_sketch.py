@@ -1,11 +1,11 @@
-"""Sketch, then solve."""
+"""Drineas, Mahoney, Muthukrishnan and Sarlós, "Faster least squares approximation" (2011)."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.preconditioner import Start
+from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.solvers.sketched import OneStepSolver
 
 
@@ -13,5 +13,5 @@ from torch_aihs.solvers.sketched import OneStepSolver
 class ClassicalSketch(OneStepSolver):
     """β = (XᵀSᵀSX)⁻¹XᵀSᵀSy. With `AOptimal(m)` this is Algorithm 2."""
 
-    def _estimate(self, problem: Problem, sketched: Start) -> Tensor:
-        return sketched.coef
+    def _estimate(self, objective: LeastSquares, sketched: Preconditioner) -> Tensor:
+        return sketched.solution

@@ -1,11 +1,12 @@
-"""Sketch the Hessian alone."""
+"""The one-step method of Pilanci and Wainwright, "Iterative Hessian sketch" (2016)."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.preconditioner import Start
+from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.solvers.sketched import OneStepSolver
 
 
@@ -13,6 +14,5 @@ from torch_aihs.solvers.sketched import OneStepSolver
 class HessianSketch(OneStepSolver):
     """β = (XᵀSᵀSX)⁻¹Xᵀy."""
 
-    def _estimate(self, problem: Problem, sketched: Start) -> Tensor:
-        xy, _ = problem.gradient(problem.zeros(problem.n_features, problem.n_targets))
-        return sketched.preconditioner.solve(xy)
+    def _estimate(self, objective: LeastSquares, sketched: Preconditioner) -> Tensor:
+        return sketched.solve(objective.evaluate(torch.zeros_like(sketched.solution)).gradient)

@@ -1,14 +1,24 @@
-"""Pilanci and Wainwright's iterative Hessian sketch."""
+"""Pilanci and Wainwright, "Iterative Hessian sketch" (2016). It is the paper's Algorithm 1."""
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.preconditioner import Preconditioner
-from torch_aihs.solvers.progress import Progress
-from torch_aihs.solvers.sketched import IterativeSolver, draw_sketch
-from torch_aihs.solvers.steps import Method, unit_steps
+from torch_aihs.linalg.cg import Iterate, by_column
+from torch_aihs.linalg.descent import Descent, Method
+from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.objectives.least_squares import Evaluation
+from torch_aihs.solvers.sketched import IterativeSolver
+
+
+def unit_steps(
+    sketches: Iterator[Preconditioner], descent: Descent, at: Evaluation
+) -> Iterator[Iterate]:
+    for sketched in sketches:  # Mₜ = (SₜX)ᵀSₜX
+        step = sketched.solve(at.gradient)  # Δβ = Mₜ⁻¹Xᵀ(y − Xβ)
+        yield Iterate(at.coef, at.gain, by_column(at.gradient, step))
+        at = descent.objective.evaluate(at.coef + step)  # β ← β + Δβ
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,6 @@ class IHS(IterativeSolver):
             sketch has.
     """
 
-    def _method(self, problem: Problem, first: Preconditioner, progress: Progress) -> Method:
-        fresh = (draw_sketch(problem, self.sketch, draw)[0] for draw in itertools.count(1))
-        preconditioners = itertools.chain([first], (start.preconditioner for start in fresh))
-        return functools.partial(unit_steps, problem, preconditioners)
+    def _method(self, descent: Descent, first: Preconditioner) -> Method:
+        fresh = (self._draw(descent.objective, draw)[0] for draw in itertools.count(1))
+        return functools.partial(unit_steps, itertools.chain([first], fresh))

@@ -1,14 +1,16 @@
-"""Wang and Xu's pwGradient."""
+"""pwGradient.
+
+Wang and Xu, "Large scale constrained linear regression revisited" (2018).
+"""
 
 import functools
 import itertools
 from dataclasses import dataclass
 
-from torch_aihs.problem.problem import Problem
-from torch_aihs.solvers.preconditioner import Preconditioner
-from torch_aihs.solvers.progress import Progress
+from torch_aihs.linalg.descent import Descent, Method
+from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.solvers.ihs import unit_steps
 from torch_aihs.solvers.sketched import IterativeSolver
-from torch_aihs.solvers.steps import Method, unit_steps
 
 
 @dataclass(frozen=True)
@@ -18,5 +20,5 @@ class PwGradient(IterativeSolver):
     It diverges once M⁻¹XᵀX has an eigenvalue above 2, which a sketch of under about 12d rows gives.
     """
 
-    def _method(self, problem: Problem, first: Preconditioner, progress: Progress) -> Method:
-        return functools.partial(unit_steps, problem, itertools.repeat(first))
+    def _method(self, descent: Descent, first: Preconditioner) -> Method:
+        return functools.partial(unit_steps, itertools.repeat(first))

@@ -1,10 +1,15 @@
 """What a fit says about itself."""
 
+import functools
 import inspect
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
+
+from torch_aihs.rows.design import Design
 
 
 class ConvergenceWarning(UserWarning):
@@ -75,6 +80,30 @@ class Report:
             *self.notes,
         ]
         return "\n  ".join(lines)
+
+
+def report_of(
+    design: Design,
+    alphas: list[float],
+    rank: int,
+    errors: list[float],
+    history: list[float],
+    notes: list[str],
+    **fields: Any,
+) -> Report:
+    if rank < (d := design.n_features):
+        notes = [*notes, f"The rank is {rank} of {d}: this is the minimum-norm solution."]
+    on_host = functools.partial(torch.tensor, dtype=torch.float64, device="cpu")
+    return Report(
+        iterations=len(history) - 1,
+        error=on_host(errors),
+        rank=rank,
+        alpha=alphas[0] if len(set(alphas)) == 1 else on_host(alphas),
+        history=tuple(history),
+        n_rows=design.n_rows,
+        notes=tuple(notes),
+        **fields,
+    )
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

@@ -1,6 +1,7 @@
 """How fast the iterations converge: Table 2, Figures 4 to 6 and the appendices."""
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -92,15 +93,16 @@ def table2(runs: dict[int, Runs]) -> Exhibit:
     return paper.tabulated("Table 2. The cost of coming within 1e-10 of least squares", rows)
 
 
-def curves(runs: Runs, measure: str, suffix: str = "") -> list[Row]:
-    """`measure` is "MSE₁", "MSE₂", or the unsquared "distance" from least squares."""
+MSE_1, MSE_2 = operator.attrgetter("from_truth"), operator.attrgetter("from_best")
+
+
+def curves(
+    runs: Runs, measure: Callable[[Run], Tensor], column: str, suffix: str = ""
+) -> list[Row]:
+    """The trimmed mean of `measure` at each step, under `column`. `suffix` tells panels apart."""
     rows: list[Row] = []
     for (name, method), found in runs.items():
-        squares = torch.stack(
-            [it.from_truth if measure == "MSE₁" else it.from_best for it in found]
-        )
-        values = trimmed_mean(squares.sqrt() if measure == "distance" else squares).tolist()
-        column = {"distance": "‖β − β_LS‖"}.get(measure, "MSE" if suffix else measure)
+        values = trimmed_mean(torch.stack(list(map(measure, found)))).tolist()
         for step, value in enumerate(values):
             rows.append({"data": name + suffix, "method": method, "step": step, column: value})
     return rows
@@ -113,4 +115,5 @@ def figure6(design: Design, x: Tensor, y: Tensor, name: str) -> Exhibit:
     for seed in design.seeds(name):
         for method, solver in four_methods(0.1, seed, size).items():
             runs[name, method].append(run(x, y, solver, best, best, timed=False))
-    return paper.plotted(f"Figure 6. Real data, m = {size}", curves(runs, "distance"))
+    rows = curves(runs, lambda it: it.from_best.sqrt(), "‖β − β_LS‖")
+    return paper.plotted(f"Figure 6. Real data, m = {size}", rows)

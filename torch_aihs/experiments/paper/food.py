@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -20,22 +21,27 @@ def read_foods(path: Path) -> tuple[Tensor, Tensor]:
     text = raw.decode(encoding, "replace")
     for delimiter in ",;\t":
         reader = csv.reader(io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True)
-        for header in reader:
-            names = [
-                re.findall("[a-z]*", re.sub(r"^\W*(total\W)?", "", n.lower()))[0] for n in header
-            ]
-            if all(names.count(name) == 1 for name in _COLUMNS):
-                columns = [names.index(name) for name in _COLUMNS]
-                rows = [
-                    _numbers(
-                        cells, columns, len(header), delimiter, f"Line {reader.line_num} of {path}"
-                    )
-                    for cells in reader
-                    if any(map(str.strip, cells)) and cells[0].strip().lower() != "total"
-                ]
-                table = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(_COLUMNS))
-                return table[:, :-1], table[:, -1]
-    raise ValueError(f"{path} needs a header row with one column for each of {_COLUMNS}.")
+        if names := _header(reader):
+            break
+    else:
+        raise ValueError(f"{path} needs a header row with one column for each of {_COLUMNS}.")
+    columns = [names.index(name) for name in _COLUMNS]
+    rows = [
+        _numbers(cells, columns, len(names), delimiter, f"Line {reader.line_num} of {path}")
+        for cells in reader
+        if any(map(str.strip, cells)) and cells[0].strip().lower() != "total"
+    ]
+    table = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(_COLUMNS))
+    return table[:, :-1], table[:, -1]
+
+
+def _header(lines: Iterator[list[str]]) -> list[str] | None:
+    """Read up to the first line that names every column, and give each cell's first word."""
+    for cells in lines:
+        names = [re.findall("[a-z]*", re.sub(r"^\W*(total\W)?", "", it.lower()))[0] for it in cells]
+        if all(names.count(name) == 1 for name in _COLUMNS):
+            return names
+    return None
 
 
 def _numbers(

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.data import DISTRIBUTIONS, simulate
-from torch_aihs.experiments.measures import delta
+from torch_aihs.experiments.measures import preconditioned_condition
 from torch_aihs.experiments.paper import design as paper
 from torch_aihs.experiments.paper.design import Design, Exhibit
-from torch_aihs.problem.checks import check_data
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.rows import Rows
+from torch_aihs.rows.checks import check_data
+from torch_aihs.rows.dense import Rows
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches import SRHT, AOptimal, Sketch
 
 _SHARES = [tenths / 10 for tenths in range(11)]
@@ -21,7 +21,7 @@ Deltas = dict[tuple[int, str, float | str], list[float]]
 
 
 def sketched_gram(sketch: Sketch, x: Tensor) -> Tensor:
-    rows = Rows(Problem(check_data(x, x[:, 0], None), torch.float64, False))
+    rows = Rows(StoredDesign(check_data(x, x[:, 0], None), torch.float64, False))
     sketched = sketch.apply(rows, 0)[:, :-1]
     return sketched.T @ sketched
 
@@ -40,10 +40,11 @@ def measure(design: Design) -> Deltas:
                 ridge = gram.trace() * torch.eye(d, dtype=x.dtype, device=x.device)
                 matrices: dict[float | str, Tensor] = {s: selected + s * ridge for s in _SHARES}
                 matrices["SRHT"] = sketched_gram(SRHT(paper.SKETCH_SIZE, seed), x)
+                exact, cheap = float(torch.linalg.cond(gram)), _qr_condition(gram)
                 for kind, matrix in matrices.items():
-                    left = _qr_condition(torch.linalg.solve(matrix, gram))
-                    by_one_norm = 1 - left / _qr_condition(gram)
-                    found[d, name, kind].append([delta(matrix, gram), by_one_norm])
+                    delta = 1 - preconditioned_condition(matrix, gram) / exact
+                    by_one_norm = 1 - _qr_condition(torch.linalg.solve(matrix, gram)) / cheap
+                    found[d, name, kind].append([delta, by_one_norm])
     return {key: torch.tensor(values).mean(0).tolist() for key, values in found.items()}
 
 

@@ -5,11 +5,10 @@ import functools
 import torch
 
 from torch_aihs.experiments.paper import convergence, estimators, preconditioning
-from torch_aihs.experiments.paper.convergence import Runs, curves
+from torch_aihs.experiments.paper.convergence import MSE_1, MSE_2, Runs, curves
 from torch_aihs.experiments.paper.design import Design, Exhibit, plotted
-from torch_aihs.problem.arrays import ArrayLike
-from torch_aihs.problem.checks import check_data, require_finite
-from torch_aihs.sketches.base import require_integer
+from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import check_data, require_finite, require_integer
 
 DEFAULT_REPLICATIONS = 10
 EXHIBITS = ("table1", "table2", *(f"figure{n}" for n in range(1, 7)), "appendix_a", "appendix_b")
@@ -54,10 +53,12 @@ class Study:
         return preconditioning.figure3(self._deltas)
 
     def figure4(self) -> Exhibit:
-        return plotted("Figure 4. Error from the true β, d = 50", curves(self._runs_50, "MSE₁"))
+        rows = curves(self._runs_50, MSE_1, "MSE₁")
+        return plotted("Figure 4. Error from the true β, d = 50", rows)
 
     def figure5(self) -> Exhibit:
-        return plotted("Figure 5. Error from least squares, d = 50", curves(self._runs_50, "MSE₂"))
+        rows = curves(self._runs_50, MSE_2, "MSE₂")
+        return plotted("Figure 5. Error from least squares, d = 50", rows)
 
     def figure6(
         self, x: ArrayLike | None = None, y: ArrayLike | None = None, name: str = "your data"
@@ -80,12 +81,13 @@ class Study:
 
     def appendix_a(self) -> Exhibit:
         runs = convergence.measure(self._design, 50, convergence.three_preconditioners)
-        return plotted("Appendix A. The two parts of the preconditioner", curves(runs, "MSE₂"))
+        rows = curves(runs, MSE_2, "MSE₂")
+        return plotted("Appendix A. The two parts of the preconditioner", rows)
 
     def appendix_b(self) -> Exhibit:
         methods = functools.partial(convergence.four_methods, start="a-optimal")
         runs = convergence.measure(self._design, 50, methods)
-        rows = [row for name in ("MSE₁", "MSE₂") for row in curves(runs, name, f", {name}")]
+        rows = curves(runs, MSE_1, "MSE", ", MSE₁") + curves(runs, MSE_2, "MSE", ", MSE₂")
         return plotted("Appendix B. Every method from the A-optimal start, d = 50", rows)
 
     @functools.cached_property

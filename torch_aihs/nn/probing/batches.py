@@ -10,8 +10,8 @@ from torch.utils.data import default_collate
 
 from torch_aihs.nn.probing import masks, modules
 from torch_aihs.nn.probing.calls import TARGET_KEYS, WEIGHT_KEY, Call, describe, is_collated_list
-from torch_aihs.problem.arrays import as_tensor
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.rows.arrays import as_tensor
+from torch_aihs.rows.ranks import Ranks
 
 Unpack = Callable[[Any], Any]
 Say = Callable[[str], None]

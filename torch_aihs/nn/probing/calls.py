@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torch_aihs.nn.probing import masks
 from torch_aihs.nn.probing.modules import parameters_of
-from torch_aihs.problem.arrays import as_tensor
+from torch_aihs.rows.arrays import as_tensor
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 WEIGHT_KEY = "sample_weight"

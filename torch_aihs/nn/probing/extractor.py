@@ -161,7 +161,7 @@ class Extractor:
 
         def moved(name: str, value: Any) -> Any:
             if isinstance(value, nn.utils.rnn.PackedSequence):
-                return value.to(device or value.data.device)
+                return value.to(device or value.data.device)  # type: ignore[arg-type]
             return value.to(device, copy=copy) if isinstance(value, Tensor) else value
 
         call = call.map(moved)

@@ -16,7 +16,8 @@ from torch_aihs.nn.probing.extractor import Extractor, averaged
 from torch_aihs.nn.probing.padding import MASKED, REMEDIES
 from torch_aihs.nn.probing.store import Store
 from torch_aihs.nn.probing.survey import Findings, survey
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.rows.checks import yields_batches
+from torch_aihs.rows.ranks import Ranks
 from torch_aihs.solvers.report import warn
 
 
@@ -138,7 +139,7 @@ class Loading:
 
 
 def _require_batches(loader: object) -> None:
-    if hasattr(loader, "shape") or not any(hasattr(loader, n) for n in ("__iter__", "__getitem__")):
+    if not yields_batches(loader):
         raise TypeError(
             f"loader must yield batches, and {type(loader).__name__} does not. "
             "For a single batch, pass [(inputs, y)]."

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.nn.probing.task import Task
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.rows.ranks import Ranks
 
 _BINS, _TOP = 15, 5
 MAIN_METRICS = {"classification": "accuracy", "multilabel": "average_precision", "regression": "r2"}

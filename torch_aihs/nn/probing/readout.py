@@ -16,11 +16,11 @@ from torch_aihs.nn.probing.calibration import (
 )
 from torch_aihs.nn.probing.metrics import MAIN_METRICS, default_metrics
 from torch_aihs.nn.probing.task import TASKS, Task, class_totals, weights_of
-from torch_aihs.problem.checks import Data, require_finite
-from torch_aihs.problem.problem import Problem
-from torch_aihs.problem.ranks import ALONE, Ranks
+from torch_aihs.rows.checks import Data, require_finite
+from torch_aihs.rows.ranks import ALONE, Ranks
+from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import Solver
-from torch_aihs.solvers.alpha import AlphaSearch
+from torch_aihs.tuning.search import AlphaSearch
 
 # Enough held-out scores for a temperature. Fewer rows are cross-validated to approach it.
 _HELD_OUT, _MOST_HELD_OUT, _FOLDS = 500, 10_000, 5
@@ -112,7 +112,7 @@ class Readout(nn.Module):
         """
         head, scaling = self.head, None
         if recipe.standardize:
-            scaling = _standardise(self._problem(data, ranks, recipe), data, validation)
+            scaling = _standardise(self._design(data, ranks, recipe), data, validation)
         searching = validation is not None and isinstance(recipe.alpha, str | AlphaSearch)
         head.fit(
             *data[:3],
@@ -146,9 +146,9 @@ class Readout(nn.Module):
     def _logits(self, scores: Tensor) -> Tensor:
         return scores.to(self.offset.dtype) / self.temperature + self.offset
 
-    def _problem(self, data: Data, ranks: Ranks, recipe: Recipe) -> Problem:
+    def _design(self, data: Data, ranks: Ranks, recipe: Recipe) -> StoredDesign:
         weight = self.head.weight
-        return Problem(data, weight.dtype, True, weight.device, ranks, recipe.progress)
+        return StoredDesign(data, weight.dtype, True, weight.device, ranks, recipe.progress)
 
     def _cross_validate(
         self, data: Data, ranks: Ranks, recipe: Recipe, wanted: float
@@ -169,10 +169,10 @@ class Readout(nn.Module):
         settings, scored = fitting.check_settings(report.alpha, None, None, *shape), []
         for fold in range(needed):
             rows = order[(fold - dealt) % folds :: folds]
-            rest = self._problem(data._replace(weight=weight.index_fill(0, rows, 0)), ranks, recipe)
-            coef, intercept, *_ = fitting.solve(rest, settings, self.head.weight.dtype)
+            rest = self._design(data._replace(weight=weight.index_fill(0, rows, 0)), ranks, recipe)
+            refit = fitting.rounded(rest, fitting.solve(rest, settings), self.head.weight.dtype)
             left_out = Data(data.x[rows], data.y[rows], weight[rows], data.n_targets)
-            scored.append(_scored(left_out, coef, intercept))
+            scored.append(_scored(left_out, refit.coef, refit.intercept))
         return scored
 
     def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> None:
@@ -210,11 +210,11 @@ def _joined(parts: list[Data]) -> Data | None:
     return Data(scores[weight > 0], y[weight > 0], weight[weight > 0], parts[0].n_targets)
 
 
-def _standardise(problem: Problem, *sets: Data | None) -> tuple[Tensor, Tensor]:
-    moments = problem.moments
+def _standardise(design: StoredDesign, *sets: Data | None) -> tuple[Tensor, Tensor]:
+    moments = design.moments
     spread = (moments.x_squares / moments.weight).sqrt()
-    numbers = problem.ranks.first(torch.stack([moments.x_mean, spread.where(spread > 0, 1)]))
-    mean, spread = numbers.to("cpu", problem.dtype)
+    numbers = design.agreed(torch.stack([moments.x_mean, spread.where(spread > 0, 1)]))
+    mean, spread = numbers.to("cpu", design.dtype)
     for data in sets:
         if data is not None:
             data.x.sub_(mean).div_(spread)

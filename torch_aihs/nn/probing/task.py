@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_aihs.nn.probing.alignment import Rows
-from torch_aihs.problem.checks import Data, check_data, require_rows
-from torch_aihs.problem.ranks import Ranks
+from torch_aihs.rows.checks import Data, check_data, count_rows
+from torch_aihs.rows.ranks import Ranks
 
 # A saved probe holds its task's position here, so new ones go at the end.
 TASKS = ("classification", "multilabel", "regression")
@@ -31,8 +31,7 @@ class Task(NamedTuple):
             )
             for name, x in like.features.items() if like else ():
                 check_data(rows.features[name][:0], data.y[:0], None, x.shape[1], self.n_outputs)
-        counts = ranks.gather((len(data.y), int(weights_of(data).count_nonzero())))
-        require_rows(*map(sum, zip(*counts, strict=True)))
+        count_rows(data, ranks)
         return data
 
     def _targets(self, y: Tensor) -> Tensor:

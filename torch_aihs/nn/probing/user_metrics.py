@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_aihs.nn.probing.batches import Say
 from torch_aihs.nn.probing.modules import parameters_of
 from torch_aihs.nn.probing.task import Task
-from torch_aihs.problem.ranks import ALONE, Ranks
+from torch_aihs.rows.ranks import ALONE, Ranks
 
 if TYPE_CHECKING:
     from torchmetrics import Metric, MetricCollection

@@ -1,0 +1,67 @@
+"""The cost model, which chooses the first preconditioner."""
+
+import math
+from typing import NamedTuple
+
+from torch_aihs.rows.rates import Rates, rates_of
+from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.sketches.selection import selected_rows
+
+_BFLOAT16_SPEEDUP = 1.8
+# How many times the predicted steps each kind of direction may take, before all the rows are used.
+_SLACK = {"conjugate": 2, "steepest": 8}
+
+
+class Plan(NamedTuple):
+    remainder: str
+    sketch_size: int
+    in_bfloat16: bool = False
+
+
+class CostModel(NamedTuple):
+    n: int
+    d: int
+    k: int
+    tol: float
+    rates: Rates
+    holds_exact_scatter: bool
+
+    def steps(self, plan: Plan) -> float:
+        """The error falls by about √(d/m) a step, and faster as m nears n."""
+        if plan.remainder == "exact":
+            return 2 if plan.in_bfloat16 else 0.3
+        rate = math.sqrt(self.d / plan.sketch_size * (1 - plan.sketch_size / self.n))
+        return max(math.log(self.tol / rate) / math.log(rate), 1) if rate < 1 else math.inf
+
+    def budget(self, plan: Plan, directions: str) -> float:
+        """The steps after which a sketch counts as weak."""
+        return min(_SLACK[directions] * self.steps(plan) + 5, 100)
+
+    def seconds(self, plan: Plan) -> float:
+        n, d, k, rates = self.n, self.d, self.k, self.rates
+        read, speedup = n * d / rates.read, _BFLOAT16_SPEEDUP if plan.in_bfloat16 else 1
+        gram = plan.sketch_size * d * (d + 2 * k) / (rates.gram * speedup)
+        solve = 8 * d * d * max(k, 4) / rates.algebra
+        step = math.hypot(read, 4 * n * d * k / rates.fused) + solve + rates.latency
+        if plan.remainder == "exact":
+            return read + gram + (self.steps(plan) + 1) * step
+        return 2.5 * read + gram + (self.steps(plan) + 2) * step
+
+    def best(self, remainder: str = "auto", sketch_size: int | None = None) -> Plan:
+        roundings = (False, True) if self.rates.bfloat16 else (False,)
+        exact = [Plan("exact", self.n, rounded) for rounded in roundings]
+        # One size for each number of rows that can share a bucket.
+        shares = {round(1.25**power) for power in range(3, 50)}
+        sizes = [self.n // share + selected_rows(self.n // share, self.d) + 1 for share in shares]
+        sizes = [size for size in sizes if 3 * self.d <= size < self.n] or [min(3 * self.d, self.n)]
+        sizes = sizes if sketch_size is None else [sketch_size]
+        sketched = [Plan("sketch", size, self.rates.bfloat16) for size in sizes if size < self.n]
+        either = remainder == "auto" and sketch_size is None
+        if remainder == "exact" or not sketched or (either and self.holds_exact_scatter):
+            return min(exact, key=self.seconds)
+        return min(exact + sketched if either else sketched, key=self.seconds)
+
+
+def cost_model(design: StoredDesign, tol: float) -> CostModel:
+    shape = design.n_stored, design.n_features, design.n_targets
+    return CostModel(*shape, max(tol, design.eps), rates_of(design), design.holds_exact_scatter)

@@ -1,0 +1,1 @@
+"""Where X lives, and the passes over it. Every sum that leaves here covers all the ranks."""

@@ -1,0 +1,136 @@
+"""The rows written out as matrices: for sketches, for QR, and where they are few."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.gram import gram, zero_products
+from torch_aihs.kernels.mix import augment, mix
+from torch_aihs.kernels.precision import float64_device
+from torch_aihs.rows.checks import require_memory
+from torch_aihs.rows.design import Scatter
+from torch_aihs.rows.stored import StoredDesign
+
+_BLOCK_ELEMENTS = 1 << 20
+
+
+class Rows:
+    """Read access to the matrix [X Y], centred and scaled by the square roots of the weights.
+
+    A sketch is handed one; users do not make their own. Every tensor it returns is new.
+
+    Attributes:
+        n_rows: The number of rows, on this rank.
+        n_features: The number of leading columns that belong to X.
+        n_columns: The number of features plus the number of targets.
+        dtype: The dtype of the tensors that the methods return.
+        device: Their device.
+    """
+
+    def __init__(self, design: StoredDesign) -> None:
+        self._design, self._moments = design, design.moments
+        self.n_rows, self.n_features = design.n_local, design.n_features
+        self.n_columns = design.n_features + design.n_targets
+        self.dtype, self.device = design.working_dtype, design.source.device
+
+    def take(self, index: Tensor) -> Tensor:
+        """The rows with these indices."""
+        return self.mix(index[:, None], torch.ones_like(index)[:, None])
+
+    def mix(self, index: Tensor, coefficient: Tensor) -> Tensor:
+        """Sums of rows: row r of the result is Σₜ coefficient[r, t] · (row index[r, t])."""
+        if index.ndim != 2 or index.shape != coefficient.shape or index.is_floating_point():
+            raise ValueError(
+                "index must hold integers and share one shape (rows, terms) with coefficient, not "
+                f"{index.dtype} {tuple(index.shape)} and {tuple(coefficient.shape)}."
+            )
+        if index.numel() == 0:
+            return torch.zeros(len(index), self.n_columns, dtype=self.dtype, device=self.device)
+        if ((index < 0) | (index >= self.n_rows)).any():
+            raise IndexError(f"index must lie in 0 to {self.n_rows - 1}, the rows at hand.")
+        source = self._design.source
+        parts = source.mixed_blocks(
+            self._design.whole(), Mixture(index, coefficient), source.rows_per_block()
+        )
+        return torch.cat([self._finish(mix(block, part)) for block, part in parts])
+
+    def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
+        """Each block of `size` consecutive rows, with the index of its first row."""
+        for rows, block in self._design.blocks(size or _BLOCK_ELEMENTS // self.n_columns + 1):
+            yield rows.start, self._finish(augment(block))
+
+    def norms(self) -> Tensor:
+        """The squared norm of each row of X."""
+        return self._design.row_norms(torch.ones_like(self._moments.x_squares))
+
+    def _finish(self, augmented: Tensor) -> Tensor:
+        d, centring = self.n_features, self._design.centring
+        if centring.active:
+            augmented.addr_(augmented[:, d].clone(), centring.rest.to(augmented), alpha=-1)
+        augmented[:, d:-1] = augmented[:, d + 1 :].clone()  # Y takes the place of the ones
+        return augmented[:, :-1]
+
+
+def sketched_rows(design: StoredDesign, sketch: Any, draw: int) -> tuple[Tensor, int]:
+    """A sketch of the local rows, and how many rows all the ranks' sketches have."""
+    require_memory(design.n_features, design.n_features, design.device)
+    rows, ranks = Rows(design), design.ranks
+    with ranks.together():
+        matrix = design.zeros(0, rows.n_columns)
+        if rows.n_rows:
+            matrix = sketch.apply(rows, draw * ranks.size + ranks.rank)
+        if matrix.shape[1:] != (rows.n_columns,) or not matrix.isfinite().all():
+            raise ValueError(
+                f"sketch.apply must return finite values of shape (size, {rows.n_columns}), "
+                f"but {sketch!r} returned shape {tuple(matrix.shape)} or a NaN."
+            )
+    return matrix, sum(ranks.gather(len(matrix)))
+
+
+def scatter_of(matrix: Tensor, n_features: int, dtype: torch.dtype) -> Scatter:
+    """XᵀX and XᵀY of a matrix [X Y] that is already in memory, from products in `dtype`."""
+    d, k = n_features, matrix.shape[1] - n_features
+    device = float64_device(matrix.device)
+    matrix = matrix.to(device) if dtype == torch.float64 else matrix
+    products = zero_products(d, k, device)
+    shift = products.new_zeros(d + k)
+    block = Block(matrix[:, :d], matrix[:, d:] if k else None, None, shift[:d], shift[d:], dtype)
+    gram(block, products, products.new_zeros((2, d + 1 + k)))
+    return Scatter(products[:d, :d], products[:d, d + 1 : d + 1 + k])
+
+
+def triangle_of(design: StoredDesign) -> Tensor:
+    """The R of a blocked float64 QR factorisation of [X Y], cut to its first d rows."""
+    design = design.widened()
+    rows, d = Rows(design), design.n_features
+
+    def reduce(stacked: Tensor) -> Tensor:
+        factored, reflectors = torch.geqrf(stacked[:, :d])
+        targets = torch.ormqr(factored, reflectors, stacked[:, d:], transpose=True)
+        return torch.cat([factored[:d].triu(), targets[:d]], dim=1)
+
+    def merge(*parts: Tensor) -> Tensor:
+        stacked = torch.cat(parts)
+        return reduce(torch.cat([stacked, design.zeros(max(d - len(stacked), 0), rows.n_columns)]))
+
+    triangle = design.zeros(0, rows.n_columns)
+    for _, block in rows.blocks(max(2 * d, _BLOCK_ELEMENTS // rows.n_columns)):
+        triangle = merge(triangle, block.to(design.device))
+    if design.ranks.size > 1:
+        triangle = merge(*design.ranks.stack(merge(triangle)))
+    return triangle
+
+
+def dense_rows(design: StoredDesign) -> tuple[Tensor, Tensor]:
+    """A float64 copy of the weighted rows of [X Y], and the square roots of their weights.
+
+    For problems with fewer rows than features, where the copy is smaller than XᵀX.
+    """
+    design = design.widened()
+    weight = design.source.data.weight
+    weight = design.zeros(design.n_local) + 1 if weight is None else weight.to(design.device)
+    kept = weight.nonzero()[:, 0]
+    return Rows(design).take(kept).to(design.device), weight[kept].sqrt()

@@ -1,0 +1,90 @@
+"""The processes that share a problem's rows. With no process group, every method is trivial."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """Ranks may round differently, so the first one's operands and decisions bind them all."""
+
+    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
+        if group is not None and not isinstance(group, dist.ProcessGroup):
+            raise TypeError(
+                f"process_group must be a ProcessGroup that holds this rank, not {group!r}. "
+                "For all ranks, pass torch.distributed.group.WORLD."
+            )
+        self.group = group
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum over ranks. May overwrite its argument."""
+        if self.size == 1:
+            return tensor
+        sent = self._sendable(tensor)
+        dist.all_reduce(sent, group=self.group)
+        return sent.to(tensor.device)
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """The first rank's value."""
+        if self.size == 1:
+            return tensor
+        sent = self._sendable(tensor).clone()
+        dist.broadcast(sent, group=self.group, group_src=0)
+        return sent.to(tensor.device)
+
+    def stack(self, tensor: Tensor) -> Tensor:
+        """Every rank's tensor, along a new first axis."""
+        if self.size == 1:
+            return tensor[None]
+        sent = self._sendable(tensor)
+        parts = [torch.empty_like(sent) for _ in range(self.size)]
+        dist.all_gather(parts, sent, group=self.group)
+        return torch.stack(parts).to(tensor.device)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's Python value."""
+        values = [value] * self.size
+        if self.size > 1:
+            with torch.device("cpu"):
+                dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def require_same(self, **settings: object) -> None:
+        everyone = self.gather(settings)
+        for name in settings:
+            values = [theirs[name] for theirs in everyone]
+            if any(value != values[0] for value in values):
+                raise ValueError(
+                    f"{name} differs between the ranks of process_group: {values}. "
+                    "Every rank must pass the same."
+                )
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the block, which must not communicate, raises on any."""
+        try:
+            yield
+        except Exception as error:
+            kinds = [kind for kind in (ValueError, TypeError) if isinstance(error, kind)]
+            self.gather((kinds[0] if kinds else RuntimeError, str(error)))
+            raise
+        faults: list[Any] = self.gather(None)
+        for rank, fault in enumerate(faults):
+            if fault is not None:
+                raise fault[0](f"On rank {rank}: {fault[1]}")
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        if tensor.is_cpu and dist.get_backend(self.group) == "nccl":
+            tensor = tensor.cuda()
+        return tensor.contiguous()
+
+
+ALONE = Ranks()

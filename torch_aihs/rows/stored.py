@@ -1,0 +1,214 @@
+"""A design whose rows are at hand, as the passes that can be made over them.
+
+Centring, weights, precision, blocks, devices and ranks are handled here and below, once.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.fused import fused
+from torch_aihs.kernels.gram import gram, zero_products
+from torch_aihs.kernels.moments import moments
+from torch_aihs.kernels.precision import float64_device
+from torch_aihs.rows.centring import Centring
+from torch_aihs.rows.checks import Data, count_rows, require_finite, require_memory
+from torch_aihs.rows.design import Design, Moments, Scatter, out_of_range, range_error
+from torch_aihs.rows.ranks import ALONE, Ranks
+from torch_aihs.rows.source import Source
+
+_GRAM_ROWS = 2048  # a shorter block spends its time adding into the d × d sums
+_FITTED_ELEMENTS = 1 << 23
+
+
+class StoredDesign(Design):
+    def __init__(
+        self,
+        data: Data,
+        dtype: torch.dtype,
+        fit_intercept: bool,
+        device: torch.device | None = None,
+        ranks: Ranks = ALONE,
+        progress: bool = True,
+        check_range: bool = True,
+    ) -> None:
+        self.n_local, self.n_features = data.x.shape
+        self.n_targets, self.fit_intercept = data.n_targets, fit_intercept
+        self.dtype, self.ranks = dtype, ranks
+        self.n_stored, self.n_rows = count_rows(data, ranks)
+        device, d = device or data.x.device, self.n_features
+        # Whether it is cheaper to work in the span of the rows, which must all be here.
+        self.is_wide = ranks.size == 1 and self.n_rows - fit_intercept < d
+        with ranks.together():
+            require_memory(d, min(self.n_rows, d) if ranks.size == 1 else d, device)
+
+        self.source = Source(data, dtype, device, progress and ranks.rank == 0)
+        self.device = float64_device(self.source.device)
+        self.centring = Centring(self.source, ranks, self.device, fit_intercept)
+        self._check_range = check_range
+        self._exact_scatter: Scatter | None = None
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return self.source.dtype
+
+    @property
+    def holds_exact_scatter(self) -> bool:
+        return self._exact_scatter is not None
+
+    @property
+    def eps(self) -> float:
+        return torch.finfo(self.working_dtype).eps
+
+    @property
+    def passes(self) -> int:
+        return len(self.source.passes)
+
+    def widened(self) -> Self:
+        return self._at(torch.float64)
+
+    def narrowed(self) -> Self:
+        """A view whose passes run in the answer's precision, if the values' sizes allow it."""
+        moments = self.moments
+        squares = torch.cat([moments.x_squares, moments.weight[None], moments.y_squares])
+        outside = out_of_range(squares, squares, None, self.n_rows, self.dtype)
+        return self if self.read(outside.any()) else self._at(self.dtype)
+
+    def _at(self, dtype: torch.dtype) -> Self:
+        if dtype == self.working_dtype:
+            return self
+        view = copy.copy(self)
+        view.source = self.source.at(dtype)
+        return view
+
+    @property
+    def moments(self) -> Moments:
+        if self.centring.moments is None:
+            self.row_norms(None)
+        assert self.centring.moments is not None
+        return self.centring.moments
+
+    def row_norms(self, scale: Tensor | None) -> Tensor:
+        """Each local row's squared norm, with the columns scaled. Finds the moments on the way."""
+        norms = self.zeros(self.n_local if scale is not None else 0)
+        for attempt in range(3):
+            sums = self.zeros(2, len(self.centring.shift))
+            for rows, block in self.blocks(self.source.rows_per_block()):
+                moments(block, sums, scale, None if scale is None else norms[rows])
+            if self.centring.moments or self._accept(self.ranks.sum(sums), None, attempt):
+                break
+        return norms
+
+    def scatter(self, mixture: Mixture | None = None, in_bfloat16: bool = False) -> Scatter:
+        """XᵀX and XᵀY of all the rows, which finds the moments on the way, or of a sketch."""
+        d, k = self.n_features, self.n_targets
+        if mixture is None and self._exact_scatter is not None:
+            return self._exact_scatter
+        for attempt in range(3):
+            products, sums = zero_products(d, k, self.device), self.zeros(2, d + 1 + k)
+            in_bfloat16 &= self.working_dtype == torch.float32
+            size = self.source.rows_per_block(d * (d + 2 * k), at_least=_GRAM_ROWS)
+            if mixture is None:
+                for _, block in self.blocks(size):
+                    gram(block, products, sums, None, in_bfloat16)
+            else:
+                for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
+                    gram(block, products, sums, part, in_bfloat16)
+            products = self.ranks.sum(products)[: d + 1, : d + 1 + k]
+            if mixture or self._accept(self.ranks.sum(sums), products[:d, d + 1 :], attempt):
+                break
+        if self.fit_intercept:  # eliminate the column of ones
+            ones = products[d] * products[d, d].rsqrt()
+            products[:d].addr_(ones[:d], ones, alpha=-1)
+        scatter = Scatter(products[:d, :d], products[:d, d + 1 :])
+        if mixture is None and self.working_dtype == torch.float64:
+            self._exact_scatter = scatter
+        return scatter
+
+    def exact_scatter(self) -> Scatter:
+        return self.widened().scatter()
+
+    def residual_products(
+        self, coef: Tensor, with_targets: bool = True, with_products: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """XᵀR, and the squares of R and of XW, where R is Y − XW, or −XW without targets."""
+        weight, (d, k) = self.moments.weight, coef.shape
+        operand = self.agreed(coef.T.contiguous())
+        x_rest, y_rest = self.centring.split(self.centring.rest)
+        offset = y_rest - operand @ x_rest if with_targets else -(operand @ x_rest)
+        totals = self.zeros(k * (d + 3))
+        products, sums = totals[3 * k :].view(k, d), totals[: 3 * k].view(3, k)
+        for _, block in self.blocks(self.source.rows_per_block(4 * d * k), with_targets):
+            fused(block, operand, offset, products if with_products else None, sums)
+        totals.copy_(self.ranks.sum(totals))
+        fitted = sums[2] - weight * y_rest**2 if with_targets else sums[2]
+        return torch.addr(products.T, x_rest, sums[0], alpha=-1), sums[1], fitted
+
+    def fitted_squares(self, vectors: Tensor) -> Tensor:
+        """‖Xv‖², for any number of columns v."""
+        return self.residual_products(vectors, with_targets=False, with_products=False)[2]
+
+    def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """The weighted mean of (y − Wᵀx − b)², for each target."""
+        misfit = self.residual_products(coef, with_products=False)[1]
+        return misfit / self.moments.weight + (self.intercept(coef) - intercept) ** 2
+
+    def total(self, local: Tensor) -> Tensor:
+        """Complete a sum that was taken over the local rows."""
+        return self.ranks.sum(local)
+
+    def largest(self, values: Tensor, count: int) -> Tensor:
+        """The indices of those local rows whose values, all at least 0, are among the largest."""
+        values, index = values.topk(min(count, len(values)))
+        if self.ranks.size == 1:
+            return index
+        padded = torch.nn.functional.pad(values, (0, count - len(values)), value=-1)
+        winners = self.ranks.stack(padded).flatten().argsort(descending=True, stable=True)[:count]
+        return index[: int((winners // max(count, 1) == self.ranks.rank).sum())]
+
+    def fitted(self, vectors: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
+        """XV for the centred, unweighted local rows, block by block, in the working precision."""
+        count, operand = vectors.shape[1], vectors.T.contiguous()
+        offset = -self.centring.rest[: self.n_features] @ vectors
+        size = min(self.source.rows_per_block(2 * vectors.numel()), _FITTED_ELEMENTS // count + 1)
+        for rows, block in self.blocks(size):
+            values = block.x.new_empty((len(block.x), count), dtype=block.dtype)
+            fused(block._replace(y=None), operand, offset, fitted=values)
+            yield rows, block, values
+
+    def targets(self, block: Block) -> Tensor:
+        """The centred, unweighted Y of one of those blocks."""
+        rest = self.centring.split(self.centring.rest)[1]
+        return block.centred_y().to(rest) - rest
+
+    def whole(self, with_targets: bool = True) -> Block:
+        return self.centring.block(self.working_dtype, with_targets)
+
+    def blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
+        return self.source.blocks(self.whole(with_targets), size)
+
+    def _accept(self, sums: Tensor, xy: Tensor | None, attempt: int) -> bool:
+        """Take the moments from a pass's sums, or prepare to repeat the pass."""
+        d, centring = self.n_features, self.centring
+        rest, squares = centring.centred(sums)
+        outside = out_of_range(sums[1], sums[0], xy, self.n_rows, self.working_dtype)
+        off_centre = (sums[1] > 4 * squares).any()  # the pilot rows were not typical
+        faulty, off_centre = self.read(torch.stack([outside.any(), off_centre]))
+        if faulty and self._check_range:
+            with self.ranks.together():
+                require_finite("x", self.source.data.x)
+                require_finite("y", self.source.data.y)
+            if self.working_dtype == torch.float64:
+                raise range_error(outside, d)
+            self.source = self.source.at(torch.float64)  # no sum has been handed out yet
+            return False
+        centring.move(rest)
+        if off_centre and attempt < 2:
+            return False
+        mean = centring.shift + centring.rest
+        centring.moments = Moments(sums[0, d], *centring.split(mean), *centring.split(squares))
+        return True

@@ -1,0 +1,69 @@
+"""The A-optimal rows, and the two remainders that stand in for the others."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels.block import Mixture
+from torch_aihs.rows.checks import require_memory
+from torch_aihs.rows.dense import Rows, scatter_of
+from torch_aihs.rows.design import Scatter
+from torch_aihs.rows.stored import StoredDesign
+
+# The scale of a feature that the pilot rows never show: any row that has it ranks first.
+_UNSEEN = 1e30
+
+
+def selected_rows(sketch_size: int, n_features: int) -> int:
+    """How many of a sketch's rows are A-optimal ones. Past d, more of them gain little."""
+    return min(sketch_size // 4, max(n_features, 128))
+
+
+def standardised_norms(design: StoredDesign) -> Tensor:
+    squares = design.moments.x_squares
+    return design.row_norms((design.n_rows / squares).sqrt().where(squares > 0, 0))
+
+
+def selected_scatter(design: StoredDesign, norms: Tensor, size: int) -> Scatter:
+    """(n/m)·Σ xxᵀ and (n/m)·Σ xyᵀ, over the m rows of largest norm."""
+    require_memory(design.n_features, design.n_features, design.device)
+    size = min(size, design.n_rows)
+    rows = Rows(design).take(design.largest(norms, size))
+    scatter = scatter_of(rows, design.n_features, torch.float64)
+    return Scatter(*(design.total(part) * (design.n_rows / size) for part in scatter))
+
+
+def hashed_scatter(design: StoredDesign, size: int, in_bfloat16: bool) -> Scatter:
+    """The scatter of the A-optimal rows themselves, plus that of the others hashed together."""
+    count = selected_rows(size, design.n_features)
+    # Scaling by the pilot rows lets one pass find both the moments and the norms.
+    norms = design.row_norms(design.centring.pilot_variance().rsqrt().clamp(max=_UNSEEN))
+    if design.read(design.total((~(norms < _UNSEEN)).sum())) > count // 2:
+        norms = standardised_norms(design)
+    selected = design.largest(norms, count)
+    terms = math.ceil(design.n_stored / (size - count))
+    return design.scatter(_hash(design.n_local, terms, selected), in_bfloat16)
+
+
+def _hash(n: int, terms: int, selected: Tensor) -> Mixture:
+    """Cut the rows into `terms` layers, turn each by its own offset, and add them with signs.
+
+    Every bucket gets as many rows, and the kernel reads each layer in order. The seed is fixed,
+    so the hash depends on the row's index alone.
+    """
+    generator, buckets = np.random.default_rng(0), math.ceil(n / terms)
+    top = selected.cpu().numpy()
+    signs = np.zeros(terms * buckets, np.int8)
+    signs[:n] = generator.integers(2, size=n, dtype=np.int8) * 2 - 1
+    signs[top] = 0
+
+    index = np.zeros((buckets + len(top), terms), np.int64)
+    coefficient = np.zeros(index.shape)
+    turned = np.arange(buckets)[:, None] + generator.integers(max(buckets, 1), size=terms)
+    index[:buckets] = turned - buckets * (turned >= buckets) + buckets * np.arange(terms)
+    coefficient[:buckets] = signs[index[:buckets]]
+    index[buckets:, 0], coefficient[buckets:, 0] = top, 1
+    parts = np.minimum(index, n - 1, out=index), coefficient
+    return Mixture(*(torch.from_numpy(part).to(selected.device) for part in parts))
