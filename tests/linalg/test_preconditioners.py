@@ -4,11 +4,13 @@ import pytest
 import torch
 
 from tests.reference import F32, F64, assert_near, exact, regression
-from torch_aihs.linalg.cholesky import by_cholesky, by_sketched_rows, trusted_factor
+from torch_aihs.linalg.cholesky import by_cholesky, by_sketched_rows, measure, trusted_factor
 from torch_aihs.linalg.dual import by_row_space
+from torch_aihs.linalg.preconditioner import Spectral, Triangular
 from torch_aihs.linalg.qr import by_qr
 from torch_aihs.linalg.rank import by_eigenvectors
 from torch_aihs.rows.checks import check_data
+from torch_aihs.rows.design import Scatter
 from torch_aihs.rows.stored import StoredDesign
 
 BUILDERS = {
@@ -138,3 +140,64 @@ def test_a_float32_sketch_is_factored_again_in_float64_if_it_must_be(condition, 
     found = by_sketched_rows(design_of(x, y, F32), [0.0] * 2, torch.cat([x, y], dim=1))
     assert found.upper.dtype == factored_in
     assert_near(found.solution, exact(x, y)[0], 1e-5)
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.5])
+def test_the_row_space_drops_the_dependence_that_centring_makes(alpha):
+    (x, y), weight = regression(8, 12, 2, F64), 5 * torch.rand(8)
+    found = by_row_space(StoredDesign(check_data(x, y, weight), F64, True), [alpha] * 2)
+    assert_near(found.solution, exact(x, y, alpha, True, weight, cutoff=1e-12)[0], 1e-11)
+    assert found.distortion < 1e-9
+
+
+@pytest.mark.parametrize("name", ["eigenvectors", "qr", "row space"])
+def test_a_singular_design_in_small_units_keeps_its_rank_and_its_amplification(name):
+    x, y = regression(6 if name == "row space" else 200, 4, 1, F64)
+    x = torch.cat([x, x], dim=1) * 2.0 ** -torch.arange(10, 50, 5)
+    found = BUILDERS[name](design_of(x, y), [0.0])
+    assert found.rank == 4
+    expected = torch.linalg.svdvals(x / x.norm(dim=0))[:4].pow(-2).sum()
+    assert found.amplification == pytest.approx(float(expected))
+
+
+def test_a_singular_sketch_is_inverted_where_it_can_be():
+    x, y = regression(200, 12, 2, F64)
+    found = by_sketched_rows(design_of(x, y), [0.0] * 2, torch.cat([x, y], dim=1)[:5])
+    assert_inverts(found, x[:5], y[:5], [0.0] * 2)
+
+
+@pytest.mark.parametrize(("unit", "shared"), [(1, True), (1e8, False)])
+def test_many_alphas_share_one_decomposition_unless_the_units_differ_too_much(unit, shared):
+    x, y = regression(200, 12, 10, F64)
+    x[:, 0] *= unit
+    found = BUILDERS["cholesky"](design_of(x, y), ALPHAS["ten"])
+    assert isinstance(found, Spectral) == shared
+    assert_near(x @ found.solution, x.numpy() @ exact(x, y, ALPHAS["ten"])[0], found.distortion)
+    assert 0 < found.distortion < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("dtype", "copies", "eigenvalue", "suspected"),
+    [
+        (F64, 0, 1e-12, False),
+        (F64, 0, 3e-14, True),
+        (F32, 0, 3e-13, True),
+        (F64, 200, 4e-13, True),
+    ],
+)
+def test_an_eigenvalue_within_any_rounding_is_suspected(dtype, copies, eigenvalue, suspected):
+    """That of the Gram matrix's sums, of the answer's dtype, or of the decomposition."""
+    gram = torch.block_diag(torch.ones(2, 2), torch.full((copies, copies), 0.9)).double()
+    gram.diagonal().fill_(1)
+    gram[0, 1] = gram[1, 0] = 1 - eigenvalue
+    design = design_of(*regression(300, len(gram), 1, F64), dtype)
+    found = by_eigenvectors(design, [0.0], Scatter(gram, gram[:, :1]), lambda *_: False)
+    assert (found is None) == suspected
+
+
+@pytest.mark.parametrize(("tighten_above", "excess"), [(float("inf"), 8), (0, 8**0.5)])
+def test_the_bound_on_the_inverses_norm_is_that_of_its_first_or_second_power(tighten_above, excess):
+    design = design_of(*regression(100, 64, 1, F64))
+    factor, scale = Triangular(torch.eye(64, dtype=F64) / 10), torch.full((64,), 2, dtype=F64)
+    found = measure(design, factor, scale, 1e9, design.zeros(), tighten_above)
+    assert found == pytest.approx(400 * excess, rel=0.1)
