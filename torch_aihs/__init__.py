@@ -4,6 +4,7 @@ from torch_aihs import _moved, kernels, sketches, solvers
 from torch_aihs.functional import Solution, lstsq
 from torch_aihs.kernels.hadamard import hadamard_transform
 from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.nn.probe import LinearProbe
 from torch_aihs.solvers.report import ConvergenceWarning, Report
 from torch_aihs.tuning.search import AlphaSearch
@@ -13,6 +14,7 @@ _moved.keep_paths()
 __all__ = [
     "AlphaSearch",
     "AoptIHSLinear",
+    "AoptIHSLogistic",
     "ConvergenceWarning",
     "LinearProbe",
     "Report",

@@ -22,6 +22,20 @@ def fused(
     """
     if not native.serves(block.x.device):
         return fused_twin(block, coef, offset, products, sums, fitted)
+    run_fused(block, coef, offset, products, sums, fitted)
+
+
+def run_fused(
+    block: Block,
+    coef: Tensor,
+    offset: Tensor,
+    products: Tensor | None,
+    sums: Tensor | None,
+    fitted: Tensor | None,
+    link: int = 0,
+    lean: float = 0.0,
+) -> None:
+    """The compiled pass, which the logistic losses share."""
     k = len(coef) if block.y is None else block.n_targets
     call = native.Call()
     arguments = native.FusedArguments(
@@ -31,6 +45,8 @@ def fused(
         call.output(sums, (3, k)),
         call.output(fitted, (len(block.x), k), block.dtype),
         k,
+        link,
+        lean,
     )
     call.run("fused", call.block(block), call.structure(arguments))
 

@@ -23,6 +23,7 @@ _SIGNATURES = {
     "mix": [c_void_p] * 3,
     "gram": [c_void_p, c_void_p, c_int64, c_void_p, c_void_p],
     "fused": [c_void_p] * 2,
+    "thinned": [c_void_p] * 2,
     "hadamard": [c_void_p, c_void_p, c_int64, c_int64, c_int64, c_double, c_int64, c_int64],
 }
 
@@ -46,7 +47,11 @@ class _Mixture(ctypes.Structure):
 
 
 class FusedArguments(ctypes.Structure):
-    _fields_ = _fields("coef offset products sums fitted", "targets")
+    _fields_ = [*_fields("coef offset products sums fitted", "targets link"), ("lean", c_double)]
+
+
+class ThinnedArguments(ctypes.Structure):
+    _fields_ = _fields("starts classes values coef offset products sums", "entries targets coupled")
 
 
 @functools.cache

@@ -22,6 +22,10 @@ _RESTART_GAIN = 2
 _REFINEMENT_GAIN = 10
 # The floor is a typical size and not a bound, so a stall within a digit of it is rounding.
 _NEAR_FLOOR = 10
+# Measured on deep features: looser ones add Newton steps, and tighter ones only add products.
+_FORCING, _LAST_FORCING = (0.2, 0.05), (0.1, 0.001)
+# By then a new preconditioner, at the new point, is the better use of time.
+_MOST_INNER_STEPS = 150
 
 
 class Status(enum.Enum):
@@ -103,6 +107,17 @@ def _measured(now: Measurement, last: Measurement | None, limits: Limits) -> Sta
         return Status.CONTINUE
     near = all(errors[at] <= _NEAR_FLOOR * floors[at] for at in left)
     return Status.FLOOR if near else Status.STALLED
+
+
+def is_newton_step_solved(step: int, gain: float, rise: float, slope: float, last: bool) -> bool:
+    """Whether conjugate gradients have done enough for one of Newton's steps.
+
+    `rise` is what the latest of them added to `gain`, and `slope` is vᵀM⁻¹v over its first value.
+    The test of the gain is Nash and Sofer's. The `last` Newton step also gives the gap's estimate,
+    which slow directions would spoil, so it goes further.
+    """
+    share, residual = _LAST_FORCING if last else _FORCING
+    return not (step * rise > share * gain and slope > residual**2) or step >= _MOST_INNER_STEPS
 
 
 def has_converged(status: Status, tol: float | None) -> bool:

@@ -7,18 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs import fitting
+from torch_aihs.nn.head import Head
 from torch_aihs.rows.arrays import ArrayLike
-from torch_aihs.rows.checks import Data, check_data, yields_batches
+from torch_aihs.rows.checks import yields_batches
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.statistics import Statistics, StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
-from torch_aihs.solvers.report import Report, warn
+from torch_aihs.solvers.report import warn
 
 
-class AoptIHSLinear(nn.Linear):
+class AoptIHSLinear(Head):
     """An `nn.Linear` whose weights minimise Σ wᵢ‖yᵢ − Wxᵢ − b‖² + alpha‖W‖².
 
     It has the parameters, initial values and `state_dict` of `nn.Linear`. The head's dtype sets
@@ -43,12 +44,7 @@ class AoptIHSLinear(nn.Linear):
         alpha: fitting.Alpha = 0.0,
         solver: Solver | None = None,
     ) -> None:
-        fitting.check_settings(alpha, solver, None, in_features, out_features)
-        super().__init__(in_features, out_features, bias, device, dtype)
-        # An nn.Parameter would join the state_dict, which must stay that of nn.Linear.
-        self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
-        self.solver = solver
-        self.report: Report | None = None
+        super().__init__(in_features, out_features, bias, device, dtype, alpha, solver)
         self._stream: Stream | None = None
         self._unsolved = False
 
@@ -146,31 +142,6 @@ class AoptIHSLinear(nn.Linear):
             warn("The weights do not reflect the latest updates. Call solve() first.", UserWarning)
         return nn.functional.linear(input, self.weight, self.bias)
 
-    def extra_repr(self) -> str:
-        solver = "" if self.solver is None else f", solver={self.solver}"
-        return f"{super().extra_repr()}, alpha={self.alpha!r}{solver}"
-
-    def _settings(
-        self, alpha: fitting.Alpha, validation: Any, ranks: Ranks, streamed: bool
-    ) -> fitting.Settings:
-        d, k, weight = self.in_features, self.out_features, self.weight
-        with ranks.together():
-            if weight.is_meta or not isinstance(weight, nn.Parameter):
-                raise ValueError(
-                    "The head's weight is on the meta device, pruned or parametrised, so a fit "
-                    "could not set it. Fit the plain head first."
-                )
-            settings = fitting.check_settings(alpha, self.solver, validation, d, k)
-        shared = {"in_features": d, "out_features": k, "bias": self.bias is not None}
-        fitting.require_agreement(ranks, settings, dtype=weight.dtype, streamed=streamed, **shared)
-        return settings
-
-    def _check(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
-        return check_data(x, y, sample_weight, self.in_features, self.out_features)
-
-    def _device_for(self, data: Data) -> torch.device:
-        return self.weight.device if data.x.is_cpu else data.x.device
-
     def _new_stream(self) -> Stream:
         return Stream(self.in_features, self.out_features)
 
@@ -207,13 +178,6 @@ class AoptIHSLinear(nn.Linear):
 
     def _solve(self, design: Design, settings: fitting.Settings, stream: Stream | None) -> Self:
         answer = fitting.rounded(design, fitting.solve(design, settings), self.weight.dtype)
-        for name, values in (("weight", answer.coef.T), ("bias", answer.intercept)):
-            parameter = getattr(self, name)
-            if parameter is not None and parameter.is_inference():
-                # A head made inside inference_mode could never be trained: give it real ones.
-                fresh = torch.empty(values.shape, dtype=values.dtype, device=parameter.device)
-                setattr(self, name, nn.Parameter(fresh.copy_(values), parameter.requires_grad))
-            elif parameter is not None:
-                parameter.copy_(values)
-        self.report, self._stream, self._unsolved = answer.report, stream, False
+        self._take(answer)
+        self._stream, self._unsolved = stream, False
         return self

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_aihs.kernels.block import Block, Mixture
 from torch_aihs.kernels.fused import fused
 from torch_aihs.kernels.gram import gram, zero_products
+from torch_aihs.kernels.mix import mix
 from torch_aihs.kernels.moments import moments
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.rows.centring import Centring
@@ -156,6 +157,15 @@ class StoredDesign(Design):
         """The weighted mean of (y − Wᵀx − b)², for each target."""
         misfit = self.residual_products(coef, with_products=False)[1]
         return misfit / self.moments.weight + (self.intercept(coef) - intercept) ** 2
+
+    def mixed(self, mixture: Mixture) -> Tensor:
+        """S·[X 1] in the working precision, where each rank's sparse S takes its own rows."""
+        size, d = self.source.rows_per_block(), self.n_features
+        blocks = self.source.mixed_blocks(self.whole(False), mixture, size) if self.n_local else ()
+        parts = [mix(*pair).to(self.device) for pair in blocks]
+        if not parts:
+            parts = [self.zeros(len(mixture.rows), d + 1).to(self.working_dtype)]
+        return self.total(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum that was taken over the local rows."""

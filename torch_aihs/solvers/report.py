@@ -22,8 +22,9 @@ class AlphaCurve:
 
     Attributes:
         alphas: The grid, ascending.
-        scores: The estimated mean squared error on new rows, of shape (alphas, targets).
-        method: "leave-one-out", "generalised cross-validation" or "validation".
+        scores: The estimated mean squared error on new rows, of shape (alphas, targets). Of a
+            logistic fit, the mean loss, for the part of the grid that the search went through.
+        method: "leave-one-out", "generalised cross-validation", "held-out rows" or "validation".
     """
 
     alphas: Tensor
@@ -38,11 +39,13 @@ class Report:
     Attributes:
         converged: Whether the error reached `tol`, or with the default `tol`, rounding's limit.
         iterations: The steps taken.
-        error: The estimated relative error of the fitted values, for each target.
-        remainder: "exact", "sketch" or "ridge", in the end. None for the baseline solvers.
+        error: The estimated relative error of the fitted values, for each target. Of a logistic
+            fit, the objective's estimated relative gap: one for a softmax, or one for each label.
+        remainder: "exact", "sketch" or "ridge", in the end. None for the baseline solvers and
+            for a logistic fit.
         sketch_size: The number of rows behind the last preconditioner.
         rank: The rank of XᵀX + alpha·I. Below the number of features, the solution is the one
-            of minimum norm.
+            of minimum norm. None for a logistic fit.
         alpha: The penalty: a number, or a tensor where it differs by target.
         passes: The passes made over the rows.
         history: The worst target's estimated error at each step, from step 0.
@@ -56,7 +59,7 @@ class Report:
     error: Tensor
     remainder: str | None
     sketch_size: int
-    rank: int
+    rank: int | None
     alpha: float | Tensor
     passes: int
     history: tuple[float, ...]
@@ -71,12 +74,14 @@ class Report:
             alpha = f"{self.alpha:.3g}"
         chosen = f", chosen by {self.alpha_curve.method}" if self.alpha_curve else ""
         remainder = f"remainder {self.remainder!r}, " if self.remainder else ""
+        measure, rank = ("gap", "") if self.rank is None else ("error", f"rank {self.rank}, ")
+        worst = ", worst target" * (self.rank is not None or self.error.numel() > 1)
         lines = [
             f"Report: {'converged' if self.converged else 'not converged'}, "
-            f"error {float(self.error.max()):.1e} (estimated, worst target)",
+            f"{measure} {float(self.error.max()):.1e} (estimated{worst})",
             f"iterations {self.iterations}, passes {self.passes}",
             f"{remainder}sketch of {self.sketch_size:,} of {self.n_rows:,} rows",
-            f"rank {self.rank}, alpha {alpha}{chosen}",
+            f"{rank}alpha {alpha}{chosen}",
             *self.notes,
         ]
         return "\n  ".join(lines)
@@ -85,13 +90,13 @@ class Report:
 def report_of(
     design: Design,
     alphas: list[float],
-    rank: int,
+    rank: int | None,
     errors: list[float],
     history: list[float],
     notes: list[str],
     **fields: Any,
 ) -> Report:
-    if rank < (d := design.n_features):
+    if rank is not None and rank < (d := design.n_features):
         notes = [*notes, f"The rank is {rank} of {d}: this is the minimum-norm solution."]
     on_host = functools.partial(torch.tensor, dtype=torch.float64, device="cpu")
     return Report(

@@ -23,11 +23,14 @@ class AlphaSearch:
     """Pass as `alpha` to have the fit choose it. `alpha="auto"` is `AlphaSearch()`.
 
     The score is the mean squared error: on the validation set where one is given, else by exact
-    leave-one-out where the rows are at hand, else by generalised cross-validation.
+    leave-one-out where the rows are at hand, else by generalised cross-validation. A logistic
+    head scores its own loss, on the validation set or on held-out rows, and goes down the grid only
+    until the score has passed its best.
 
     Args:
         grid: The positive values to try. By default 19, from 1e-6 to 1e3 times the mean
-            eigenvalue of XᵀX, so that they follow the scale of the features and the weights.
+            eigenvalue of XᵀX, so that they follow the scale of the features and the weights. For a
+            logistic head, 17 from 1e-8 to 1 times it.
         per_target: Choose one value for each target, not one for all.
     """
 
@@ -56,26 +59,39 @@ def choose_alpha(
     else:
         curve = _primal_curve(design, search, validation)
 
+    return best_alphas(design, search, curve, design.n_targets)
+
+
+def best_alphas(
+    design: Design,
+    search: AlphaSearch,
+    curve: AlphaCurve,
+    n_targets: int,
+    flat: float = 0.0,
+    is_whole_grid: bool = True,
+) -> tuple[list[float], AlphaCurve]:
+    """Warns if the best lies at an edge, and beats its neighbour by more than the share `flat`."""
     scores = curve.scores if search.per_target else curve.scores.mean(1, keepdim=True)
     scores = design.agreed(scores).nan_to_num(torch.inf, torch.inf).cpu()
     grid, best = design.read(curve.alphas), scores.argmin(0).tolist()
-    for edge, inner, side in ((0, 1, "smallest"), (len(grid) - 1, -2, "largest")):
+    edges = [(0, 1, "smallest")] * is_whole_grid + [(len(grid) - 1, -2, "largest")]
+    for edge, inner, side in edges:
         at_edge = [target for target, index in enumerate(best) if index == edge]
-        if len(grid) > 1 and (scores[edge, at_edge] < scores[inner, at_edge]).any():
+        if len(grid) > 1 and (scores[edge, at_edge] * (1 + flat) < scores[inner, at_edge]).any():
             warn(
                 f"The best alpha, {grid[edge]:.3g}, is the {side} on the grid, so a better one "
                 "may lie past its edge. Widen the grid with alpha=AlphaSearch(grid).",
                 UserWarning,
             )
-    alphas = [grid[index] for index in best] * (1 if search.per_target else design.n_targets)
+    alphas = [grid[index] for index in best] * (1 if search.per_target else n_targets)
     return alphas, AlphaCurve(curve.alphas.cpu(), curve.scores.cpu(), curve.method)
 
 
-def _grid(design: Design, search: AlphaSearch) -> Tensor:
+def grid_of(design: Design, search: AlphaSearch, relative: list[float] = _RELATIVE_GRID) -> Tensor:
     if search.grid is not None:
         return design.tensor(list(search.grid))
     mean = design.moments.x_squares.sum() / min(design.n_rows, design.n_features)
-    return design.tensor(_RELATIVE_GRID) * mean.where(mean > 0, 1)
+    return design.tensor(relative) * mean.where(mean > 0, 1)
 
 
 def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,7 +103,7 @@ def _primal_curve(
     design: Design, search: AlphaSearch, validation: StoredDesign | None
 ) -> AlphaCurve:
     scatter = design.exact_scatter()
-    grid, (values, vectors) = _grid(design, search), _eigen(scatter.xx)
+    grid, (values, vectors) = grid_of(design, search), _eigen(scatter.xx)
     inverse = 1 / (values + grid[:, None])  # (alphas, d)
     rotated = vectors.T @ scatter.xy
     coefs = (vectors @ (row[:, None] * rotated) for row in inverse)
@@ -137,7 +153,7 @@ def _dual_curve(
     """With G = (XXᵀ + alpha·I)⁻¹, the leave-one-out residual is (Gy)ᵢ / Gᵢᵢ."""
     d = design.n_features
     rows, root = dense_rows(design)
-    x, grid = rows[:, :d], _grid(design, search)
+    x, grid = rows[:, :d], grid_of(design, search)
     # Centring leaves a null direction. Lift it clear of rounding, and take its term out below.
     unit = root / root.norm() * design.fit_intercept
     lift = design.moments.x_squares.sum() / len(x)

@@ -5,6 +5,7 @@
 #include "hadamard.h"
 #include "mix.h"
 #include "moments.h"
+#include "thinned.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -63,6 +64,10 @@ EXPORT bool aihs_gram(const Block* block, const Mixture* mixture, [[maybe_unused
 
 EXPORT bool aihs_fused(const Block* block, const FusedArguments* arguments) {
   return run(block->in_float64, [&](auto zero) { fused<decltype(zero)>(*block, *arguments); });
+}
+
+EXPORT bool aihs_thinned(const Block* block, const ThinnedArguments* arguments) {
+  return run(block->in_float64, [&](auto zero) { thinned<decltype(zero)>(*block, *arguments); });
 }
 
 EXPORT bool aihs_hadamard(const void* from, void* to, i64 outer, i64 length, i64 inner,

@@ -1,6 +1,7 @@
 // Xᵀ(Y − XW) in one read: each block of rows is used twice while it is in cache.
 #pragma once
 
+#include "links.h"
 #include "tiles.h"
 
 // Mirrors the structure in native.py. Any output may be null, and its work is then skipped.
@@ -11,6 +12,8 @@ struct FusedArguments {
   double* sums;      // 3 x targets: weighted residuals, their squares, the fitted values' squares
   void* fitted;      // rows x targets, in the working precision
   i64 targets;
+  i64 link;  // with a logistic one, sums[1] is the loss and `fitted` the curvature: see links.h
+  double lean;
 };
 
 // Rows that this many targets use repay a centred, aligned copy.
@@ -51,7 +54,7 @@ class FusedWorker {
           predict<width>(copy, target, count);
         }
       });
-      weigh_residuals(first, count);
+      arguments_.link == kIdentity ? weigh_residuals(first, count) : apply_link(first, count);
       if (!arguments_.products) continue;
       for_target_tiles([&](i64 target, auto width) {
         if constexpr (Copied) {
@@ -127,6 +130,28 @@ class FusedWorker {
       for (i64 r = 0; r < count; ++r) {
         for (i64 t = 0; t < k; ++t) out[(first + r) * k + t] = T(fitted_[r * k + t] + offset[t]);
       }
+    }
+  }
+
+  void apply_link(i64 first, i64 count) {
+    const i64 k = k_;
+    double* __restrict sums = sums_;
+    const auto link = arguments_.link == kSoftmax ? softmax_row<T> : sigmoid_row<T>;
+    y_.read(first, count, nullptr, residuals_, k);
+    for (i64 r = 0; r < count; ++r) {
+      const double weight = block_.weight ? block_.weight[first + r] : 1;
+      T *logits = fitted_ + r * k, *residuals = residuals_ + r * k;
+      if (weight == 0) {  // a dropped row's logits may have overflowed
+        std::fill_n(logits, k, T(0));
+        std::fill_n(residuals, k, T(0));
+        continue;
+      }
+      for (i64 t = 0; t < k; ++t) logits[t] = T(logits[t] + arguments_.offset[t]);
+      link(logits, residuals, k, weight, T(arguments_.lean), sums + k);
+      for (i64 t = 0; t < k; ++t) sums[t] += residuals[t];
+    }
+    if (T* out = static_cast<T*>(arguments_.fitted)) {
+      std::copy_n(static_cast<T*>(fitted_), count * k, out + first * k);
     }
   }
 

@@ -7,8 +7,8 @@ from torch_aihs.nn.probing import user_metrics
 from torch_aihs.nn.probing.loading import Loading
 from torch_aihs.nn.probing.metrics import default_metrics
 from torch_aihs.nn.probing.readout import Readout
-from torch_aihs.nn.probing.task import weights_of
 from torch_aihs.rows.checks import require_finite
+from torch_aihs.rows.targets import weights_of
 
 
 def evaluate(

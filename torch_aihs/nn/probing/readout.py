@@ -15,10 +15,11 @@ from torch_aihs.nn.probing.calibration import (
     softmax_temperature,
 )
 from torch_aihs.nn.probing.metrics import MAIN_METRICS, default_metrics
-from torch_aihs.nn.probing.task import TASKS, Task, class_totals, weights_of
+from torch_aihs.nn.probing.task import TASKS, Task
 from torch_aihs.rows.checks import Data, require_finite
 from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.targets import class_totals, weights_of
 from torch_aihs.solvers import Solver
 from torch_aihs.tuning.search import AlphaSearch
 

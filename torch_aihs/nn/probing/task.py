@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_aihs.nn.probing.alignment import Rows
 from torch_aihs.rows.checks import Data, check_data, count_rows
 from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.targets import class_totals, weights_of
 
 # A saved probe holds its task's position here, so new ones go at the end.
 TASKS = ("classification", "multilabel", "regression")
@@ -94,18 +95,6 @@ def infer_task(
             "the classes from 0, or pass task='regression' or n_classes."
         )
     return Task(name, n_classes or max(int(max(maxima)) + 1, 2), True)
-
-
-def weights_of(data: Data) -> Tensor:
-    return data.y.new_ones(len(data.y), dtype=torch.float64) if data.weight is None else data.weight
-
-
-def class_totals(data: Data, ranks: Ranks) -> Tensor:
-    """The weight of each class, or of each label's positive examples."""
-    weight = weights_of(data)
-    if data.y.ndim == 2:
-        return ranks.sum(weight @ data.y.double())
-    return ranks.sum(weight.new_zeros(data.n_targets).index_add_(0, data.y, weight))
 
 
 def balanced(data: Data, ranks: Ranks) -> Data:

@@ -1,0 +1,80 @@
+"""A logistic loss and its gradient in one read of X."""
+
+import torch
+from torch import Tensor
+
+from torch_aihs.kernels import native
+from torch_aihs.kernels.block import Block, add_partial_sums, in_groups
+from torch_aihs.kernels.fused import run_fused
+
+_SOFTMAX, _SIGMOID = 1, 2  # Link in csrc/links.h
+
+
+def logistic(
+    block: Block,
+    coupled: bool,
+    coef: Tensor,
+    offset: Tensor,
+    products: Tensor | None,
+    sums: Tensor,
+    curvature: Tensor | None = None,
+    lean: float = 0.0,
+) -> None:
+    """Form P from the logits (X − shift) · coefᵀ + offset, by softmax if `coupled`, or by sigmoid.
+
+    Adds (weight · (Y − P))ᵀ(X − shift) to `products`, (k, d). Adds the weighted sums of Y − P and
+    of the loss to the first two rows of `sums`, (3, k); a softmax's loss goes in column 0. With
+    Q = P + lean · (Y − P), writes a softmax's Q or a sigmoid's Q(1 − Q) to `curvature`, and zeros
+    for the rows of weight zero.
+    """
+    if not native.serves(block.x.device):
+        return logistic_twin(block, coupled, coef, offset, products, sums, curvature, lean)
+    link = _SOFTMAX if coupled else _SIGMOID
+    run_fused(block, coef, offset, products, sums, curvature, link, lean)
+
+
+def logistic_twin(
+    block: Block,
+    coupled: bool,
+    coef: Tensor,
+    offset: Tensor,
+    products: Tensor | None,
+    sums: Tensor,
+    curvature: Tensor | None = None,
+    lean: float = 0.0,
+) -> None:
+    x, y = block.centred_x(), block.centred_y()
+    logits = torch.addmm(offset.to(x), x, coef.to(x).T)
+    residuals, losses, weights = (_softmax if coupled else _sigmoid)(logits, y, lean)
+    if block.weight is not None:
+        weight = block.weight.to(x)[:, None]
+        # A dropped row's logits may have overflowed.
+        residuals, losses = ((weight * it).where(weight > 0, 0) for it in (residuals, losses))
+        weights = weights.where(weight > 0, 0)
+    if curvature is not None:
+        curvature.copy_(weights)
+    add_partial_sums(sums[0], residuals)
+    add_partial_sums(sums[1, : losses.shape[1]], losses)
+    if products is not None:
+        for left, right in zip(in_groups(residuals), in_groups(x), strict=True):
+            add_partial_sums(products, left.mT @ right)
+
+
+def _softmax(logits: Tensor, y: Tensor, lean: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The top class is set apart, so that a tiny loss keeps its digits."""
+    largest, top = logits.max(1, keepdim=True)
+    odds = (logits - largest).exp_().scatter_(1, top, 0)
+    others, total = odds.sum(1, keepdim=True), y.sum(1, keepdim=True)
+    losses = (y * (largest - logits)).sum(1, keepdim=True) + total * others.log1p()
+    chances = odds.scatter_(1, top, 1).div_(1 + others)
+    residuals = (y - total * chances).scatter_(1, top, 0)
+    residuals.scatter_(1, top, -residuals.sum(1, keepdim=True))
+    return residuals, losses, chances.lerp_(y, lean)
+
+
+def _sigmoid(logits: Tensor, y: Tensor, lean: float) -> tuple[Tensor, Tensor, Tensor]:
+    size, positive = logits.abs(), logits > 0
+    rarer, against = (-size).sigmoid(), torch.where(positive, 1 - y, y)
+    residuals = torch.where(positive, rarer - against, against - rarer)
+    leant = rarer.lerp(against, lean)
+    return residuals, against * size + (-size).exp().log1p(), leant * (1 - leant)

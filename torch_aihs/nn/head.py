@@ -1,0 +1,68 @@
+"""What the heads share: an `nn.Linear` that checks a fit's arguments and takes its answer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_aihs import fitting
+from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import Data, check_data
+from torch_aihs.rows.ranks import Ranks
+from torch_aihs.solvers import Solver
+from torch_aihs.solvers.report import Report
+
+
+class Head(nn.Linear):
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+        alpha: fitting.Alpha,
+        solver: Solver | None,
+    ) -> None:
+        fitting.check_settings(alpha, solver, None, in_features, out_features)
+        super().__init__(in_features, out_features, bias, device, dtype)
+        # An nn.Parameter would join the state_dict, which must stay that of nn.Linear.
+        self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
+        self.solver = solver
+        self.report: Report | None = None
+
+    def extra_repr(self) -> str:
+        solver = "" if self.solver is None else f", solver={self.solver}"
+        return f"{super().extra_repr()}, alpha={self.alpha!r}{solver}"
+
+    def _settings(
+        self, alpha: fitting.Alpha, validation: Any, ranks: Ranks, **shared: object
+    ) -> fitting.Settings:
+        d, k, weight = self.in_features, self.out_features, self.weight
+        with ranks.together():
+            if weight.is_meta or not isinstance(weight, nn.Parameter):
+                raise ValueError(
+                    "The head's weight is on the meta device, pruned or parametrised, so a fit "
+                    "could not set it. Fit the plain head first."
+                )
+            settings = fitting.check_settings(alpha, self.solver, validation, d, k)
+        shared |= {"in_features": d, "out_features": k, "bias": self.bias is not None}
+        fitting.require_agreement(ranks, settings, dtype=weight.dtype, **shared)
+        return settings
+
+    def _check(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
+        return check_data(x, y, sample_weight, self.in_features, self.out_features)
+
+    def _device_for(self, data: Data) -> torch.device:
+        return self.weight.device if data.x.is_cpu else data.x.device
+
+    def _take(self, answer: fitting.Solution) -> None:
+        for name, values in (("weight", answer.coef.T), ("bias", answer.intercept)):
+            parameter = getattr(self, name)
+            if parameter is not None and parameter.is_inference():
+                # A head made inside inference_mode could never be trained: give it real ones.
+                fresh = torch.empty(values.shape, dtype=values.dtype, device=parameter.device)
+                setattr(self, name, nn.Parameter(fresh.copy_(values), parameter.requires_grad))
+            elif parameter is not None:
+                parameter.copy_(values)
+        self.report = answer.report

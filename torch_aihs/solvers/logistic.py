@@ -1,0 +1,209 @@
+"""A logistic fit, from checked rows to coefficients and a report."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_aihs.linalg.cg import ratio
+from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide, has_converged
+from torch_aihs.objectives.logistic import Logistic
+from torch_aihs.rows.checks import Data, count_rows
+from torch_aihs.rows.logits import intercept_at, largest_logit_gaps, point_of
+from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.targets import class_totals, weights_of
+from torch_aihs.sketches.thinning import importance_of
+from torch_aihs.solvers.aopt_ihs import AoptIHS
+from torch_aihs.solvers.newton import Newton
+from torch_aihs.solvers.report import Report, report_of, warn
+
+DEFAULT_GAP = {torch.float32: 1e-4, torch.float64: 1e-10}
+_DEFAULT_MAX_ITER = 200
+# The bias of a class that never occurs, whose best one is −∞. The others' logits sum to zero, so
+# its probability is below e⁻⁵⁰ for any input.
+_NEVER = -50.0
+# Newton's gap need not halve at each step, so a stall is judged over this many.
+_PATIENCE = 10
+# With no minimum, every Newton step moves some logit by 1 or more. With one, they soon move none.
+_RUNAWAY_STEP, _RUNAWAY_PATIENCE = 0.5, 8
+_SEPARABLE = (
+    "The classes are separable, wholly or in part, so with alpha=0 no finite answer exists: the "
+    "loss keeps falling as the weights grow. Pass a positive alpha, or alpha='auto'."
+)
+
+
+class LogisticFit:
+    """The rows of one fit. Each `solve` starts from the one before.
+
+    With a bias, a class that never occurs or a label that never varies has no finite minimum. Such
+    columns are left out of the design, and get zero weights and a bias that settles them.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        coupled: bool,
+        solver: AoptIHS,
+        dtype: torch.dtype,
+        fit_intercept: bool,
+        device: torch.device,
+        ranks: Ranks,
+        progress: bool,
+    ) -> None:
+        self.coupled, self.solver, self._progress = coupled, solver, progress and ranks.rank == 0
+        self.n_outputs = data.n_targets
+        count_rows(data, ranks)
+        ones = class_totals(data, ranks)
+        zeros = ones if coupled else class_totals(data, ranks, of_zeros=True)
+        varies = (ones > 0) & (zeros > 0) & (not coupled or ones.count_nonzero() > 1)
+        varies |= not fit_intercept
+        self._settled = (ones * 0 + _NEVER).where(ones == 0, -_NEVER * (not coupled))
+        self._columns = varies.nonzero()[:, 0]
+        self._least_weight = min(ranks.gather(_least_positive(weights_of(data))))
+        data = data if varies.all() or not varies.any() else _only(data, varies)
+        self.design = design = StoredDesign(data, dtype, fit_intercept, device, ranks, False)
+        importance, point = (
+            importance_of(design),
+            design.zeros(design.n_features + 1, data.n_targets),
+        )
+        if fit_intercept and varies.any():
+            prior = ones[varies].log()
+            point[-1] = prior - (prior.mean() if coupled else zeros[varies].log())
+        self._newton = Newton(point, importance, None, solver.sketch_size)
+        self._columns, self._settled = (
+            it.to(design.device) for it in (self._columns, self._settled)
+        )
+
+    def start_from(self, other: "LogisticFit", coef: Tensor, intercept: Tensor) -> None:
+        """A fit of nearly the same rows found these."""
+        if torch.equal(self._columns, other._columns) and len(self._columns):
+            point = point_of(self.design, coef[:, self._columns], intercept[self._columns])
+            self._newton.point, self._newton.masses = point, other._newton.masses
+
+    def solve(self, alphas: list[float], looseness: float = 1) -> None:
+        """Minimise, to `looseness` times the tolerance."""
+        asked, self._alphas = self.solver.tol, alphas
+        self._tol = looseness * (DEFAULT_GAP[self.design.dtype] if asked is None else asked)
+        self._status, self._notes, self._history = Status.CONVERGED, list[str](), [1.0]
+        self._gaps = [0.0] * (1 if self.coupled else len(self._columns))
+        if not len(self._columns):
+            return
+        alphas = [alphas[at] for at in self._columns.tolist()]
+        self._objective = Logistic(self.design, alphas, self.coupled)
+        self._descend()
+        wide = self.design.widened()
+        if self._status in (Status.FLOOR, Status.STALLED) and wide is not self.design:
+            self._notes.append("float32 passes could not reach the tolerance: used float64.")
+            self.design, self._objective = wide, Logistic(wide, alphas, self.coupled)
+            self._descend()
+
+    def _descend(self) -> None:
+        newton, solver, start = self._newton, self.solver, len(self._history) - 1
+        max_iter = _DEFAULT_MAX_ITER if solver.max_iter is None else solver.max_iter
+        limits, runaways = Limits(self._tol, max_iter - start, self.design.eps), 0
+        seen: list[tuple[Measurement, float]] = []
+        steps = newton.steps(self._objective, self._tol)
+        with tqdm(
+            desc="Newton", unit="step", disable=not self._progress, leave=False, delay=2
+        ) as bar:
+            for now in steps:
+                value = self.design.read(newton.at.value.log().sum())
+                seen.append((now, value))
+                last, before = seen[max(len(seen) - 1 - _PATIENCE, 0)]
+                is_flat = len(seen) > _PATIENCE and before - value < 0.01
+                self._status = decide(now, last if is_flat else None, limits)
+                self._gaps = list(map(max, now.errors, now.floors))
+                self._history.append(max(self._gaps))
+                bar.set_postfix(gap=f"{self._history[-1]:.0e}", refresh=False)
+                bar.update()
+                if 0 in self._objective.alphas:
+                    if self._separates() or runaways == _RUNAWAY_PATIENCE:
+                        self._status = Status.DIVERGED
+                        self._notes.append(_SEPARABLE)
+                    elif self._status is Status.CONVERGED and self._runs_away():
+                        runaways += 1
+                        continue
+                if self._status is not Status.CONTINUE:
+                    return
+
+    def _separates(self) -> bool:
+        """One row on the wrong side would cost more than a whole unpenalised problem's loss."""
+        value = self._newton.at.value[0]
+        free = self._objective.alpha[: len(value)] == 0
+        return self.design.read((free & (value < math.log(2) * self._least_weight)).any())
+
+    def _runs_away(self) -> bool:
+        step = self._newton.direction * (self._objective.alpha == 0)
+        return largest_logit_gaps(self.design, step, self.coupled) >= _RUNAWAY_STEP
+
+    def coefficients(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """Of every class. The intercept goes with the weights as they are rounded."""
+        design, intercept = self.design, self._settled.clone()
+        coef = design.zeros(design.n_features, len(intercept))
+        if len(self._columns):
+            point = design.agreed(self._newton.point).clone()
+            coef[:, self._columns] = point[:-1] = point[:-1].to(dtype).double()
+            intercept[self._columns] = design.agreed(intercept_at(design, point))
+        return coef.to(dtype), intercept.to(dtype)
+
+    def report(self, coef: Tensor, intercept: Tensor) -> Report:
+        """On these rounded coefficients, with a warning if they fall short."""
+        design, notes, status = self.design, list(self._notes), self._status
+        if not (coef.isfinite().all() and intercept.isfinite().all()):
+            raise ValueError(
+                f"The solution overflows {coef.dtype}. Rescale x, raise alpha, or fit in float64."
+            )
+        gaps = design.zeros(1 if self.coupled else len(intercept))
+        if len(self._columns):
+            at, objective = self._newton.at, self._objective
+            parts = coef[:, self._columns].double(), intercept[self._columns].double()
+            lost = point_of(design, *parts) - at.point
+            rise = objective.inner(lost, objective.hessian_product(at, lost)) / 2
+            found = design.tensor(self._gaps) + ratio(rise, at.value)[0]
+            gaps[0 if self.coupled else self._columns] = found[0] if self.coupled else found
+        errors, converged = design.read(gaps), has_converged(status, self.solver.tol)
+        if len(self._columns) < len(intercept):
+            count = len(intercept) - len(self._columns)
+            notes.append(f"{count} of the outputs never vary in y, and have only a bias.")
+        if _SEPARABLE in notes:
+            warn(_SEPARABLE)
+        elif not converged and self._tol:
+            notes.append(f"Newton's method {status.value} at step {len(self._history) - 1}.")
+            warn(
+                f"{notes[-1][:-1]}, with an estimated gap of {max(errors):.1e} against "
+                f"tol={self._tol:.1e}. Raise max_iter, tol or alpha."
+            )
+        elif converged and max(errors) > 0.05:
+            converged = False
+            warn(
+                f"Rounding in {coef.dtype} leaves an error of {max(errors):.1e} in the objective. "
+                "Centre x, raise alpha, or fit in float64."
+            )
+        elif converged and max(errors) > max(self._tol, 2 * max(self._gaps)):
+            notes.append(f"Rounding the answer to {coef.dtype} sets the gap.")
+        fields: dict[str, Any] = {
+            "converged": converged,
+            "remainder": None,
+            "passes": design.passes,
+        }
+        size = min(self._newton.size, design.n_rows)
+        history = self._history
+        return report_of(
+            design, self._alphas, None, errors, history, notes, sketch_size=size, **fields
+        )
+
+
+def _least_positive(weight: Tensor) -> float:
+    return float(weight.where(weight > 0, math.inf).min()) if len(weight) else math.inf
+
+
+def _only(data: Data, kept: Tensor) -> Data:
+    """The data with only these columns of its targets."""
+    kept, count = kept.to(data.y.device), int(kept.sum())
+    if data.y.ndim == 2:
+        return data._replace(y=data.y[:, kept], n_targets=count)
+    # A class that is left out has only rows of weight zero, and −1 matches no column.
+    return data._replace(y=(kept.cumsum(0) - 1).where(kept, -1)[data.y], n_targets=count)
