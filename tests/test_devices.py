@@ -1,5 +1,7 @@
 """What can be checked of other devices without one, on every public entry."""
 
+import functools
+
 import pytest
 import torch
 from torch import nn
@@ -8,7 +10,14 @@ from torch.utils._pytree import tree_leaves
 
 from tests.reference import ACCURACY, F32, assert_near, error, regression
 from tests.sketches.test_contract import SKETCHES
-from torch_aihs import AlphaSearch, AoptIHSLinear, LinearProbe, hadamard_transform, lstsq
+from torch_aihs import (
+    AlphaSearch,
+    AoptIHSLinear,
+    AoptIHSLogistic,
+    LinearProbe,
+    hadamard_transform,
+    lstsq,
+)
 from torch_aihs.experiments import compare
 from torch_aihs.kernels import precision
 from torch_aihs.rows import centring, source
@@ -60,6 +69,11 @@ def through_statistics(x, y, weight, labels):
     return head().load_statistics_dict(saved).merge(head().update(x, y)).solve("auto").weight
 
 
+def through_logistic(x, y, weight, labels, **options):
+    made = AoptIHSLogistic(12, 3, device="meta", **options).to_empty(device="cpu")
+    return made.fit(x, y > 1 if options.get("multilabel") else labels, weight).weight
+
+
 def solving(solver):
     return lambda x, y, weight, labels: lstsq(x, y, fit_intercept=True, solver=solver).coef
 
@@ -81,6 +95,9 @@ ENTRIES = {
     "statistics": through_statistics,
     "probe": through_probe,
     "multilabel": lambda x, y, *_: LinearProbe(nn.Identity()).fit([(x, y > 1)]).predict_proba(x),
+    "logistic": through_logistic,
+    "logistic, unpenalised": functools.partial(through_logistic, alpha=0, multilabel=True),
+    "logistic, auto": functools.partial(through_logistic, alpha=AlphaSearch([1])),
     "compare": lambda x, y, *_: x.new_tensor(compare(x, y, [AoptIHS()]).rows[0]["steps"]),
     "hadamard": lambda x, *_: hadamard_transform(x[:256], 0),
 }

@@ -1,14 +1,27 @@
 import numpy as np
 import pytest
-from sklearn.linear_model import Ridge, RidgeClassifier
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge, RidgeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from tests.logistic_reference import classes
 from tests.reference import F64, assert_near, regression
-from torch_aihs.sklearn import AoptIHSRidge, AoptIHSRidgeClassifier
+from torch_aihs.sklearn import (
+    AoptIHSLogisticRegression,
+    AoptIHSLogisticRegressionCV,
+    AoptIHSRidge,
+    AoptIHSRidgeClassifier,
+)
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
-@parametrize_with_checks([AoptIHSRidge(), AoptIHSRidgeClassifier()])
+@parametrize_with_checks(
+    [
+        AoptIHSRidge(),
+        AoptIHSRidgeClassifier(),
+        AoptIHSLogisticRegression(),
+        AoptIHSLogisticRegressionCV(Cs=[0.1, 1], cv=2),
+    ]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -25,10 +38,10 @@ def test_the_regressor_matches_ridge(fit_intercept, columns):
     assert_near(ours.predict(x), theirs.predict(x), 1e-10)
 
 
-@pytest.mark.parametrize("classes", [["no", "yes"], ["a", "b", "c"]])
-def test_the_classifier_matches_ridge_classifier(classes):
-    x, y = (part.numpy() for part in regression(k=len(classes), dtype=F64))
-    labels = np.array(classes)[y.argmax(1)]
+@pytest.mark.parametrize("names", [["no", "yes"], ["a", "b", "c"]])
+def test_the_classifier_matches_ridge_classifier(names):
+    x, y = (part.numpy() for part in regression(k=len(names), dtype=F64))
+    labels = np.array(names)[y.argmax(1)]
     ours = AoptIHSRidgeClassifier(class_weight="balanced").fit(x, labels)
     theirs = RidgeClassifier(class_weight="balanced").fit(x, labels)
     assert_near(ours.decision_function(x), theirs.decision_function(x), 1e-10)
@@ -42,3 +55,49 @@ def test_a_failed_fit_leaves_the_last_one():
     with pytest.raises(ValueError, match="non-finite"):
         model.fit(x[:, :5] * np.nan, y)
     assert np.array_equal(model.predict(x), before)
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], ["a", "b", "c", "d"]])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"C": 30, "fit_intercept": False}, {"C": np.inf}, {"class_weight": "balanced"}],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Setting penalty=None")
+def test_logistic_probabilities_match_newton_cholesky(names, weighted, options):
+    x, labels = (part.numpy() for part in classes(k=len(names), dtype=F64))
+    rows = x, np.array(names)[labels], np.linspace(0, 3, len(x)) if weighted else None
+    ours = AoptIHSLogisticRegression(**options).fit(*rows)
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12, **options).fit(*rows)
+    for name in ("coef_", "intercept_", "n_iter_"):
+        assert getattr(ours, name).shape == getattr(theirs, name).shape
+    np.testing.assert_allclose(ours.predict_proba(x), theirs.predict_proba(x), rtol=0, atol=1e-4)
+    assert (ours.predict(x) == theirs.predict(x)).all()
+
+
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize(("legacy", "refit"), [(True, True), (False, False)])
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_logistic_cross_validation_matches_scikit_learns(k, legacy, refit):
+    x, labels = (part.numpy() for part in classes(200, k=k, dtype=F64))
+    options = {"Cs": [0.1, 10, 1e3], "cv": 3, "scoring": "neg_log_loss", "refit": refit}
+    options |= {"use_legacy_attributes": legacy}
+    ours = AoptIHSLogisticRegressionCV(**options).fit(x, labels)
+    theirs = LogisticRegressionCV(solver="newton-cholesky", tol=1e-12, **options).fit(x, labels)
+    assert ours.n_iter_.shape == theirs.n_iter_.shape
+    for name in ("C_", "Cs_", "scores_", "coefs_paths_", "coef_", "intercept_"):
+        pair = [getattr(model, name) for model in (ours, theirs)]
+        pair = [np.array(list(it.values()) if isinstance(it, dict) else it) for it in pair]
+        assert pair[0].shape == pair[1].shape, name
+        assert_near(*pair, 1e-4)
+
+
+def test_a_warm_start_is_used_and_an_l1_penalty_is_refused():
+    x, labels = (part.numpy() for part in classes(dtype=F64))
+    model = AoptIHSLogisticRegression(warm_start=True, solver="lbfgs", random_state=0)
+    assert model.fit(x, labels).n_iter_ > 1
+    assert model.fit(x, labels).n_iter_ == 1
+    for options in ({"penalty": "l1"}, {"l1_ratio": 0.5}):
+        with pytest.raises(ValueError, match="only an L2 penalty"):
+            AoptIHSLogisticRegression(**options).fit(x, labels)

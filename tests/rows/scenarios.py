@@ -10,8 +10,9 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from tests.logistic_reference import Reference, classes, one_hot
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
-from torch_aihs import AoptIHSLinear, LinearProbe, lstsq
+from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe, lstsq
 from torch_aihs.sketches import SRHT
 from torch_aihs.solvers import AccIHS, AoptIHS
 
@@ -34,6 +35,7 @@ def agreement(world):
     hard_problems(world)
     global_rows_and_small_messages(world)
     probes(world)
+    logistic_heads(world)
 
 
 def heads(world, dtype):
@@ -112,6 +114,17 @@ def probes(world):
     torch.testing.assert_close(found, probe.evaluate([rows], weighted=True))
 
 
+def logistic_heads(world):
+    for n, d, alpha, dtype in [(900, 8, 0.0, F32), (30, 40, 0.1, F64), (3000, 8, "auto", F32)]:
+        (x, labels), weight = classes(n, d, 3, dtype), torch.rand(n)
+        order = labels.argsort()  # so that no rank sees every class
+        head = AoptIHSLogistic(d, 4, dtype=dtype, alpha=alpha)
+        head.fit(*share(x[order], labels[order], weight[order]), process_group=world)
+        reference = Reference(x, one_hot(labels), head.report.alpha, weight)
+        assert reference.gap(head.weight[:3], head.bias[:3]) < {F32: 1e-4, F64: 1e-10}[dtype]
+        assert_same_everywhere(torch.cat([head.weight.flatten(), head.bias]))
+
+
 def faults(world):
     x, y = regression(200)
     last = dist.get_rank() == dist.get_world_size() - 1
@@ -131,6 +144,8 @@ def faults(world):
         ]:
             with pytest.raises(ValueError, match=message):
                 fit(*arguments, process_group=world)
+    with pytest.raises(ValueError, match="targets from 0 to 1"):
+        AoptIHSLogistic(12, 1).fit(x, (y[:, 0] > 1) * (1 + last), process_group=world)
     with pytest.raises(ValueError, match="alpha differs between the ranks"):
         lstsq(x, y, alpha=float(last), process_group=world)
     with pytest.raises(ValueError, match="0 rows"):

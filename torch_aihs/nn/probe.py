@@ -1,4 +1,4 @@
-"""A frozen backbone and the least-squares head that closes it."""
+"""A frozen backbone and the linear head that closes it."""
 
 import math
 import re
@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_aihs import fitting
+from torch_aihs import fitting, logistic
 from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.nn.probing import evaluation, labels, record, summary
 from torch_aihs.nn.probing.batches import Unpack
 from torch_aihs.nn.probing.calls import describe
@@ -19,10 +20,10 @@ from torch_aihs.nn.probing.loading import Loading
 from torch_aihs.nn.probing.modules import OUTPUT, device_of, require_layers
 from torch_aihs.nn.probing.padding import Tested
 from torch_aihs.nn.probing.pooling import POOLS, Pool
-from torch_aihs.nn.probing.readout import Readout, Recipe
+from torch_aihs.nn.probing.readout import LOSSES, Readout, Recipe
 from torch_aihs.nn.probing.record import Record, key_of
 from torch_aihs.nn.probing.survey import Findings, survey
-from torch_aihs.nn.probing.task import TASKS, balanced, infer_task
+from torch_aihs.nn.probing.task import TASKS, balanced, infer_classes, infer_task
 from torch_aihs.nn.probing.user_metrics import checked_metrics
 from torch_aihs.rows.checks import require_choice, require_integer
 from torch_aihs.rows.ranks import Ranks
@@ -34,14 +35,15 @@ if TYPE_CHECKING:
 
 
 class LinearProbe(nn.Module):
-    """A backbone, run in eval mode without gradients, and an `AoptIHSLinear` on its features.
+    """A backbone, run in eval mode without gradients, and a solved head on its features.
 
     With a list of `layers`, or "all", every method that gives a result gives a dict of them by
     layer.
 
     Args:
         backbone: Any module. It may return a tensor, a tuple or a Hugging Face output.
-        alpha: As for `AoptIHSLinear`.
+        alpha: As for the head.
+        loss: "squared" for an `AoptIHSLinear` head, or "logistic" for an `AoptIHSLogistic`.
         task: By default, names, class indices or one-hot rows mean "classification", other rows
             of 0 and 1 mean "multilabel", and anything else "regression".
         n_classes: By default, one more than the largest class index.
@@ -57,7 +59,7 @@ class LinearProbe(nn.Module):
             nor on padding, nor on the run.
         standardize: Penalise the weights of standardised features. The head still takes raw ones.
         balance_classes: Give every class the same total weight.
-        solver: As for `AoptIHSLinear`.
+        solver: As for the head.
         progress: Whether to show progress bars.
     """
 
@@ -66,6 +68,7 @@ class LinearProbe(nn.Module):
         backbone: nn.Module,
         alpha: fitting.Alpha = "auto",
         *,
+        loss: Literal["squared", "logistic"] = "squared",
         task: Literal["auto", "classification", "multilabel", "regression"] = "auto",
         n_classes: int | None = None,
         layers: str | Sequence[str] | None = None,
@@ -91,11 +94,16 @@ class LinearProbe(nn.Module):
         if unpack is not None and not callable(unpack):
             raise TypeError(f"unpack must be a function of a batch, not {unpack!r}.")
         require_choice("task", task, "auto", *TASKS)
+        require_choice("loss", loss, *LOSSES)
+        if loss == "logistic" and task == "regression":
+            raise ValueError("loss='logistic' cannot fit task='regression'. Drop one of them.")
         if n_classes is not None:
             require_integer("n_classes", n_classes, 2)
         # Now, not after the backbone's pass. How many targets there are is not yet known.
         n_alphas = math.prod(np.shape(alpha))  # type: ignore[arg-type]
-        fitting.check_settings(alpha, solver, None, 1, n_alphas)
+        settings = fitting.check_settings(alpha, solver, None, 1, n_alphas)
+        if loss == "logistic":
+            logistic.check_settings(settings, coupled=task == "classification")
         self._by_layer = layers is not None and not isinstance(layers, str)
         layers = OUTPUT if layers is None else layers
         self._layers = (layers,) if isinstance(layers, str) else tuple(layers)
@@ -105,6 +113,7 @@ class LinearProbe(nn.Module):
             require_layers(backbone, self._layers)
         self.backbone, self.pool, self.normalize = backbone, pool, normalize
         self.unpack, self.check = unpack, check
+        self.loss: str = loss
         self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
         self.task, self.n_classes, self.solver, self.progress = task, n_classes, solver, progress
         self.standardize, self.balance_classes = standardize, balance_classes
@@ -112,12 +121,12 @@ class LinearProbe(nn.Module):
         self._remember(None)
 
     @property
-    def heads(self) -> dict[str, AoptIHSLinear]:
+    def heads(self) -> dict[str, AoptIHSLinear | AoptIHSLogistic]:
         """The fitted heads, by layer. The backbone's own output is named ""."""
         return {name: readout.head for name, readout in self._readouts().items()}
 
     @property
-    def head(self) -> AoptIHSLinear:
+    def head(self) -> AoptIHSLinear | AoptIHSLogistic:
         """The fitted head: with several layers, that of the last."""
         return self._last().head
 
@@ -143,7 +152,7 @@ class LinearProbe(nn.Module):
             process_group: The ranks among which the examples are shared. Every one must call `fit`.
         """
         ranks, recipe = Ranks(process_group), self._recipe()
-        options = ("task", "n_classes", "normalize", "standardize", "balance_classes")
+        options = ("loss", "task", "n_classes", "normalize", "standardize", "balance_classes")
         shared = {name: getattr(self, name) for name in options}
         shared["pool"] = "function" if callable(self.pool) else self.pool
         ranks.require_same(**shared, layers=self._layers, validation=validation is not None)
@@ -153,6 +162,8 @@ class LinearProbe(nn.Module):
         narrowest = torch.float32 if self.standardize else None
         train = loading.collect(loader, "features", narrowest)
         task = infer_task(train.y, self.task, self.n_classes, loading.names, ranks)
+        if self.loss == "logistic" and task.name == "regression":
+            task = infer_classes(train.y, task, ranks)
         if self.balance_classes and task.name != "classification":
             raise ValueError(
                 f"balance_classes needs classes, but the task is {task.name}. Drop it."
@@ -198,7 +209,7 @@ class LinearProbe(nn.Module):
 
     @torch.no_grad()
     def predict_proba(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Probabilities, calibrated on held-out scores."""
+        """A logistic head's own probabilities, or else ones calibrated on held-out scores."""
         if self._last().task.name == "regression":
             raise ValueError("A regression probe has no probabilities. Call predict instead.")
         found = self._scores(inputs, named)
@@ -254,7 +265,8 @@ class LinearProbe(nn.Module):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"normalize": False, "unpack": None, "check": True} | state)
+        added = {"loss": "squared", "normalize": False, "unpack": None, "check": True}
+        super().__setstate__(added | state)
         if "_record" not in state:  # pickled by a release that kept none
             old, self.readouts = self.readouts, nn.ModuleDict()
             for name in self._layers if old else ():
@@ -264,14 +276,14 @@ class LinearProbe(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._record is not None:
-            destination[prefix + record.KEY] = record.encoded(
-                self._record, self.pool, self.normalize
-            )
+            loss = LOSSES[any(it.is_logistic for it in self.readouts.values())]
+            stored = record.encoded(self._record, self.pool, self.normalize, loss)
+            destination[prefix + record.KEY] = stored
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         if any(key.startswith(f"{prefix}readouts.") for key in state):
             options = self._layers, self.pool, self.normalize, self.check
-            found, self.pool, self.normalize = record.taken_from(state, prefix, *options)
+            found, self.pool, self.normalize, self.loss = record.taken_from(state, prefix, *options)
             recipe, device, readouts = self._recipe(), device_of(self.backbone), nn.ModuleDict()
             for key in map(key_of, found.reading.layers):
                 old, at = getattr(self.readouts, key, None), f"{prefix}readouts.{key}."
@@ -289,7 +301,7 @@ class LinearProbe(nn.Module):
         self._surveyed: dict[str, Reading] = {}
 
     def _recipe(self) -> Recipe:
-        return Recipe(self.alpha, self.solver, self.standardize, self.progress)
+        return Recipe(self.loss, self.alpha, self.solver, self.standardize, self.progress)
 
     def _extractor(self, reading: Reading, remedies: dict[bool, Tested]) -> Extractor:
         return Extractor(self.backbone, self.pool, self.normalize, self.check, reading, remedies)

@@ -68,13 +68,19 @@ def thinned_product(design: StoredDesign, hessian: Thinned, direction: Tensor) -
     return torch.cat([products.T, sums[None] * design.fit_intercept])
 
 
-def largest_logit_gaps(design: StoredDesign, point: Tensor, coupled: bool) -> float:
-    """The most by which a row's logits differ from each other if `coupled`, or else from zero."""
+def largest_logit_gap(
+    design: StoredDesign, point: Tensor, coupled: bool, watched: Tensor | None
+) -> float:
+    """The most by which a row's logits differ from each other if `coupled`, or else from zero.
+
+    `watched` marks the local rows that count. By default all do that have any weight.
+    """
     offset = point[-1] + design.centring.rest[: design.n_features] @ point[:-1]
     largest = design.zeros()
-    for _, block, values in design.fitted(point[:-1]):
+    for rows, block, values in design.fitted(point[:-1]):
         logits = values.to(largest.device) + offset
         gaps = logits.amax(1) - logits.amin(1) if coupled else logits.abs().amax(1)
         gaps = gaps if block.weight is None else gaps.where(block.weight.to(gaps) > 0, 0)
+        gaps = gaps if watched is None else gaps.where(watched[rows], 0)
         largest = torch.maximum(largest, gaps.max())
     return float(design.ranks.stack(largest).max())

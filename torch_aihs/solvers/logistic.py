@@ -11,11 +11,11 @@ from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide, has_converged
 from torch_aihs.objectives.logistic import Logistic
 from torch_aihs.rows.checks import Data, count_rows
-from torch_aihs.rows.logits import intercept_at, largest_logit_gaps, point_of
+from torch_aihs.rows.logits import intercept_at, largest_logit_gap, point_of
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.targets import class_totals, weights_of
-from torch_aihs.sketches.thinning import importance_of
+from torch_aihs.sketches.thinning import Importance
 from torch_aihs.solvers.aopt_ihs import AoptIHS
 from torch_aihs.solvers.newton import Newton
 from torch_aihs.solvers.report import Report, report_of, warn
@@ -27,8 +27,10 @@ _DEFAULT_MAX_ITER = 200
 _NEVER = -50.0
 # Newton's gap need not halve at each step, so a stall is judged over this many.
 _PATIENCE = 10
-# With no minimum, every Newton step moves some logit by 1 or more. With one, they soon move none.
-_RUNAWAY_STEP, _RUNAWAY_PATIENCE = 0.5, 8
+# On a row's exponential slope, each Newton step moves its logits by about 1, and the gap's estimate
+# cannot see past it. Near a minimum the steps move nothing. With no penalty, a slide that goes on
+# this long at a small gap has no end. An outlier's lasts for the logarithm of its size.
+_SLIDING_STEP, _SLIDING_GAP, _LONGEST_SLIDE, _LONGEST_OUTLIER_SLIDE = 0.5, 1e-4, 8, 40
 _SEPARABLE = (
     "The classes are separable, wholly or in part, so with alpha=0 no finite answer exists: the "
     "loss keeps falling as the weights grow. Pass a positive alpha, or alpha='auto'."
@@ -66,22 +68,27 @@ class LogisticFit:
         data = data if varies.all() or not varies.any() else _only(data, varies)
         self.design = design = StoredDesign(data, dtype, fit_intercept, device, ranks, False)
         importance, point = (
-            importance_of(design),
+            Importance.of(design),
             design.zeros(design.n_features + 1, data.n_targets),
         )
         if fit_intercept and varies.any():
             prior = ones[varies].log()
             point[-1] = prior - (prior.mean() if coupled else zeros[varies].log())
-        self._newton = Newton(point, importance, None, solver.sketch_size)
+        self._outliers = importance.outliers
+        self._has_outliers = design.read(design.total(self._outliers.sum())) > 0
+        self._newton = Newton(point, importance, solver.sketch_size)
         self._columns, self._settled = (
             it.to(design.device) for it in (self._columns, self._settled)
         )
 
-    def start_from(self, other: "LogisticFit", coef: Tensor, intercept: Tensor) -> None:
-        """A fit of nearly the same rows found these."""
-        if torch.equal(self._columns, other._columns) and len(self._columns):
-            point = point_of(self.design, coef[:, self._columns], intercept[self._columns])
-            self._newton.point, self._newton.masses = point, other._newton.masses
+    def start_from(
+        self, coef: Tensor, intercept: Tensor, like: "LogisticFit | None" = None
+    ) -> None:
+        """`like` is a fit of nearly the same rows, whose curvature spares the warm-up."""
+        if like is None or torch.equal(self._columns, like._columns):
+            parts = coef[:, self._columns], intercept[self._columns] * self.design.fit_intercept
+            self._newton.point = point_of(self.design, *parts)
+            self._newton.masses = None if like is None else like._newton.masses
 
     def solve(self, alphas: list[float], looseness: float = 1) -> None:
         """Minimise, to `looseness` times the tolerance."""
@@ -99,11 +106,13 @@ class LogisticFit:
             self._notes.append("float32 passes could not reach the tolerance: used float64.")
             self.design, self._objective = wide, Logistic(wide, alphas, self.coupled)
             self._descend()
+        self._newton.release()
 
     def _descend(self) -> None:
         newton, solver, start = self._newton, self.solver, len(self._history) - 1
         max_iter = _DEFAULT_MAX_ITER if solver.max_iter is None else solver.max_iter
-        limits, runaways = Limits(self._tol, max_iter - start, self.design.eps), 0
+        limits, slides = Limits(self._tol, max_iter - start, self.design.eps), 0
+        longest = _LONGEST_OUTLIER_SLIDE if self._has_outliers else _LONGEST_SLIDE
         seen: list[tuple[Measurement, float]] = []
         steps = newton.steps(self._objective, self._tol)
         with tqdm(
@@ -119,13 +128,13 @@ class LogisticFit:
                 self._history.append(max(self._gaps))
                 bar.set_postfix(gap=f"{self._history[-1]:.0e}", refresh=False)
                 bar.update()
-                if 0 in self._objective.alphas:
-                    if self._separates() or runaways == _RUNAWAY_PATIENCE:
-                        self._status = Status.DIVERGED
-                        self._notes.append(_SEPARABLE)
-                    elif self._status is Status.CONVERGED and self._runs_away():
-                        runaways += 1
-                        continue
+                slides = (slides + 1) * self._slides()
+                if 0 in self._objective.alphas and (self._separates() or slides == longest):
+                    self._status, self._notes = Status.DIVERGED, [*self._notes, _SEPARABLE]
+                elif self._status is Status.CONVERGED and 0 < slides < longest:
+                    self._status = (
+                        Status.EXHAUSTED if now.step >= limits.max_iter else Status.CONTINUE
+                    )
                 if self._status is not Status.CONTINUE:
                     return
 
@@ -135,9 +144,13 @@ class LogisticFit:
         free = self._objective.alpha[: len(value)] == 0
         return self.design.read((free & (value < math.log(2) * self._least_weight)).any())
 
-    def _runs_away(self) -> bool:
-        step = self._newton.direction * (self._objective.alpha == 0)
-        return largest_logit_gaps(self.design, step, self.coupled) >= _RUNAWAY_STEP
+    def _slides(self) -> bool:
+        """Whether, though the gap looks small, the last step moved a row that could hide more."""
+        is_free = 0 in self._objective.alphas
+        if max(self._gaps) > max(self._tol, _SLIDING_GAP) or not (is_free or self._has_outliers):
+            return False
+        step, watched = self._newton.direction, None if is_free else self._outliers
+        return largest_logit_gap(self.design, step, self.coupled, watched) >= _SLIDING_STEP
 
     def coefficients(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """Of every class. The intercept goes with the weights as they are rounded."""
@@ -182,7 +195,7 @@ class LogisticFit:
                 f"Rounding in {coef.dtype} leaves an error of {max(errors):.1e} in the objective. "
                 "Centre x, raise alpha, or fit in float64."
             )
-        elif converged and max(errors) > max(self._tol, 2 * max(self._gaps)):
+        elif converged and max(errors) > max(self._tol, 2 * max(self._gaps, default=0)):
             notes.append(f"Rounding the answer to {coef.dtype} sets the gap.")
         fields: dict[str, Any] = {
             "converged": converged,

@@ -53,6 +53,6 @@ def choose_on_path(
         if is_done:
             break
     if start is not None:
-        whole.start_from(splits[-1][0], *start)
+        whole.start_from(*start, like=splits[-1][0])
     curve = AlphaCurve(design.tensor(grid[-len(scores) :]), scores, method)
     return best_alphas(design, search, curve, k, _PAST_THE_BEST, len(scores) == len(grid))

@@ -1,14 +1,14 @@
 """One layer's head and its calibration, and how they are fitted."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_aihs import fitting
 from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.nn.probing.calibration import (
     sigmoid_temperatures,
     softmax_lines,
@@ -19,7 +19,7 @@ from torch_aihs.nn.probing.task import TASKS, Task
 from torch_aihs.rows.checks import Data, require_finite
 from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.targets import class_totals, weights_of
+from torch_aihs.rows.targets import class_totals, dealt_rows, weights_of
 from torch_aihs.solvers import Solver
 from torch_aihs.tuning.search import AlphaSearch
 
@@ -29,7 +29,11 @@ _HELD_OUT, _MOST_HELD_OUT, _FOLDS = 500, 10_000, 5
 _UNEVEN = 0.5
 
 
+LOSSES = ("squared", "logistic")
+
+
 class Recipe(NamedTuple):
+    loss: str
     alpha: fitting.Alpha
     solver: Solver | None
     standardize: bool
@@ -56,13 +60,7 @@ class Readout(nn.Module):
     ) -> None:
         super().__init__()
         self.task = task
-        # Without random initial values, which would advance the global generator.
-        self.head = AoptIHSLinear(
-            width, task.n_outputs, device="meta", alpha=recipe.alpha, solver=recipe.solver
-        )
-        for name, blank in list(self.head.named_parameters()):
-            zeros = torch.zeros(blank.shape, dtype=dtype, device=device)
-            setattr(self.head, name, nn.Parameter(zeros))
+        self.head = _blank_head(width, task, recipe, device, dtype)
         self.register_buffer("temperature", torch.ones_like(self.head.bias))
         self.register_buffer("offset", torch.zeros_like(self.head.bias))
         code = [TASKS.index(task.name), task.is_vector]
@@ -82,10 +80,15 @@ class Readout(nn.Module):
         weight = state[f"{prefix}head.weight"]
         index, is_vector = state[f"{prefix}task_code"].tolist()
         task = Task(TASKS[index], len(weight), bool(is_vector))
-        if old is None or (old.task, old.head.weight.shape) != (task, weight.shape):
+        kind = task, weight.shape, recipe.loss == "logistic"
+        if old is None or (old.task, old.head.weight.shape, old.is_logistic) != kind:
             return Readout(weight.shape[1], task, recipe, device or weight.device, weight.dtype)
         old.held_out = old.head.report = None  # they describe the weights that are replaced
         return old
+
+    @property
+    def is_logistic(self) -> bool:
+        return isinstance(self.head, AoptIHSLogistic)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.head(features.to(self.head.weight.dtype))
@@ -109,11 +112,14 @@ class Readout(nn.Module):
     ) -> None:
         """Standardising overwrites the features, which must be the probe's own copy.
 
-        A regression needs no calibration, and is cross-validated only if it is to be `compared`.
+        A regression or a logistic head needs no calibration, and is cross-validated only if it is
+        to be `compared`.
         """
         head, scaling = self.head, None
         if recipe.standardize:
-            scaling = _standardise(self._design(data, ranks, recipe), data, validation)
+            dtype, device = head.weight.dtype, head.weight.device
+            design = StoredDesign(data, dtype, True, device, ranks, recipe.progress)
+            scaling = _standardise(design, data, validation)
         searching = validation is not None and isinstance(recipe.alpha, str | AlphaSearch)
         head.fit(
             *data[:3],
@@ -128,12 +134,13 @@ class Readout(nn.Module):
         parts = []
         if validation is not None:
             parts = [_scored(validation, head.weight.T, head.bias)]
-        elif totals is not None or compared:
+        elif compared or (totals is not None and not self.is_logistic):
             wanted = _HELD_OUT / evenness if evenness < _UNEVEN else _HELD_OUT
             parts = self._cross_validate(data, ranks, recipe, wanted)
         held_out = _joined([part for theirs in ranks.gather(parts) for part in theirs])
         if totals is not None:
-            self._calibrate(held_out, totals > 0, evenness < _UNEVEN, ranks)
+            scored = None if self.is_logistic else held_out
+            self._calibrate(scored, totals > 0, evenness < _UNEVEN, ranks)
         if held_out is not None:
             outputs = self.outputs(held_out.x.to(head.weight.dtype).to(head.weight.device))
             metrics = default_metrics(self.task, outputs, held_out.y, held_out.weight, ALONE)
@@ -147,33 +154,22 @@ class Readout(nn.Module):
     def _logits(self, scores: Tensor) -> Tensor:
         return scores.to(self.offset.dtype) / self.temperature + self.offset
 
-    def _design(self, data: Data, ranks: Ranks, recipe: Recipe) -> StoredDesign:
-        weight = self.head.weight
-        return StoredDesign(data, weight.dtype, True, weight.device, ranks, recipe.progress)
-
     def _cross_validate(
         self, data: Data, ranks: Ranks, recipe: Recipe, wanted: float
     ) -> list[Data]:
         """Scores of rows that a refit did not see. A weight of zero holds them out, uncopied."""
-        report, n = self.head.report, len(data.x)
+        report, weight, blank = self.head.report, weights_of(data), self.head.weight
         assert report is not None
-        weight = weights_of(data)
-        # Deal the rows out class by class, so that no fold takes the whole of a small one.
-        order = torch.from_numpy(np.random.default_rng(0).permutation(n))
-        if data.y.ndim == 1:
-            order = order[data.y[order].argsort(stable=True)]
-        order = order[weight[order] > 0]
-        dealt = sum(ranks.gather(len(order))[: ranks.rank])
         folds = min(max(_FOLDS, report.n_rows // _MOST_HELD_OUT), report.n_rows)
         needed = min(folds, _FOLDS, math.ceil(wanted * folds / report.n_rows)) if folds > 1 else 0
-        shape = self.head.in_features, self.head.out_features
-        settings, scored = fitting.check_settings(report.alpha, None, None, *shape), []
-        for fold in range(needed):
-            rows = order[(fold - dealt) % folds :: folds]
-            rest = self._design(data._replace(weight=weight.index_fill(0, rows, 0)), ranks, recipe)
-            refit = fitting.rounded(rest, fitting.solve(rest, settings), self.head.weight.dtype)
+        fixed, scored = recipe._replace(alpha=report.alpha, solver=None), []
+        refit = _blank_head(blank.shape[1], self.task, fixed, blank.device, blank.dtype)
+        # Dealt class by class, so that no fold takes the whole of a small one.
+        for rows in dealt_rows(data, data.y if data.y.ndim == 1 else None, ranks, folds)[:needed]:
+            rest = weight.index_fill(0, rows, 0)
+            refit.fit(data.x, data.y, rest, process_group=ranks.group, progress=recipe.progress)
             left_out = Data(data.x[rows], data.y[rows], weight[rows], data.n_targets)
-            scored.append(_scored(left_out, refit.coef, refit.intercept))
+            scored.append(_scored(left_out, refit.weight.T, refit.bias))
         return scored
 
     def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> None:
@@ -192,6 +188,23 @@ class Readout(nn.Module):
                 temperature[seen], offset[seen] = softmax_lines(scores, labels, weight, shared)
         self.temperature.copy_(ranks.first(temperature))
         self.offset.copy_(ranks.first(offset).where(seen, -torch.inf))
+
+
+def _blank_head(
+    width: int, task: Task, recipe: Recipe, device: torch.device, dtype: torch.dtype
+) -> AoptIHSLinear | AoptIHSLogistic:
+    """Without random initial values, which would advance the global generator."""
+    options: dict[str, Any] = {"device": "meta", "alpha": recipe.alpha, "solver": recipe.solver}
+    head: AoptIHSLinear | AoptIHSLogistic
+    if recipe.loss == "logistic":
+        head = AoptIHSLogistic(
+            width, task.n_outputs, multilabel=task.name == "multilabel", **options
+        )
+    else:
+        head = AoptIHSLinear(width, task.n_outputs, **options)
+    for name, blank in list(head.named_parameters()):
+        setattr(head, name, nn.Parameter(torch.zeros(blank.shape, dtype=dtype, device=device)))
+    return head
 
 
 def _scored(data: Data, coef: Tensor, intercept: Tensor) -> Data:

@@ -29,12 +29,13 @@ class Record(NamedTuple):
     names: list[str] | None  # of the classes
 
 
-def encoded(record: Record, pool: Pool, normalize: bool) -> Tensor:
+def encoded(record: Record, pool: Pool, normalize: bool, loss: str) -> Tensor:
     fields = {
         "format_version": _VERSION,
         "pool": _FUNCTION if callable(pool) else pool,
         "fingerprints": {_PYTHON: _fingerprint(pool)} if callable(pool) else {},
         "normalize": normalize,
+        "loss": loss,
         "names": record.names,
         "reading": dataclasses.asdict(record.reading),
     }
@@ -48,8 +49,8 @@ def taken_from(
     pool: Pool,
     normalize: bool,
     check: bool,
-) -> tuple[Record, Pool, bool]:
-    """Take the record out of `state`, and give the pool and normalize that go with it.
+) -> tuple[Record, Pool, bool, str]:
+    """Take the record out of `state`, and give the pool, normalize and loss that go with it.
 
     The arguments are the loading probe's own. Those left at their defaults take the saved values,
     and others must equal them. No `layers` stands for all the blocks.
@@ -60,7 +61,7 @@ def taken_from(
         _require("normalize", False, normalize)
         _require("layers", "names", "names" if layers else "all")
         _rename_readouts(state, f"{prefix}readouts.", layers)
-        return Record(Reading(layers, by_dimensions=True), None), pool, False
+        return Record(Reading(layers, by_dimensions=True), None), pool, False, "squared"
     fields = json.loads(bytes(saved.to(torch.uint8).tolist()))
     if fields["format_version"] > _VERSION:
         raise RuntimeError("The probe was saved by a later torch_aihs. Upgrade to load it.")
@@ -81,6 +82,7 @@ def taken_from(
         Record(reading, fields["names"]),
         fields["pool"] if pool is None else pool,
         fields["normalize"],
+        fields["loss"],
     )
 
 

@@ -50,7 +50,7 @@ def summarise(
         lines["through"] = extractor.reading.entry
     if findings is not None and findings.masked:
         lines["padding"] = extractor.reading.remedy
-    lines["task"] = _task(last, names)
+    lines["task"] = _task(last, names) + ", by the logistic loss" * last.is_logistic
     if len(rows) == 1:
         lines |= {key: value for key, value in rows[0].items() if value != ""}
     if report is not None and report.alpha_curve is not None:
@@ -98,8 +98,8 @@ def _row(extractor: Extractor, findings: Findings | None, layer: str, readout: R
     if report is not None:
         alphas = torch.as_tensor(report.alpha, device="cpu").unique()
         row["alpha"] = " to ".join(dict.fromkeys(f"{it:.3g}" for it in alphas[[0, -1]].tolist()))
-        row["error"] = f"{float(report.error.max()):.1e}" + ", not converged" * (
-            not report.converged
+        row["gap" if readout.is_logistic else "error"] = (
+            f"{float(report.error.max()):.1e}" + ", not converged" * (not report.converged)
         )
     if held_out is not None:
         row[held_out.metric] = f"{held_out.score:.3f}"

@@ -97,6 +97,17 @@ def infer_task(
     return Task(name, n_classes or max(int(max(maxima)) + 1, 2), True)
 
 
+def infer_classes(y: Tensor, guess: Task, ranks: Ranks) -> Task:
+    """For a loss that has no use for amounts: whole numbers are classes, even as floats."""
+    if not all(ranks.gather(guess.n_outputs == 1 and bool((y == y.floor()).all()))):
+        raise ValueError(
+            "y holds amounts or soft labels, but a probe with loss='logistic' needs classes or "
+            "rows of 0 and 1. Drop loss, or for soft labels, fit an AoptIHSLogistic on "
+            "probe.features(inputs)."
+        )
+    return infer_task(y, "classification", None, None, ranks)
+
+
 def balanced(data: Data, ranks: Ranks) -> Data:
     """The same total weight, shared equally among the classes that occur."""
     totals = class_totals(data, ranks)

@@ -1,49 +1,27 @@
-"""scikit-learn estimators with the names of `Ridge` and `RidgeClassifier`. Needs that extra."""
+"""Estimators with the names of `Ridge` and `RidgeClassifier`."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
-
-try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
-    from sklearn.preprocessing import LabelBinarizer
-    from sklearn.utils import column_or_1d, compute_sample_weight
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "torch_aihs.sklearn needs scikit-learn 1.6 or later. Run: pip install scikit-learn"
-    ) from error
+from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.preprocessing import LabelBinarizer
+from sklearn.utils import column_or_1d, compute_sample_weight
 
 from torch_aihs.fitting import Alpha
 from torch_aihs.functional import lstsq
+from torch_aihs.sklearn.base import LinearEstimator
 from torch_aihs.solvers import Solver
 
-__all__ = ["AoptIHSRidge", "AoptIHSRidgeClassifier"]
-_DTYPES = [np.float64, np.float32, np.float16]
 
-
-class _Ridge(BaseEstimator):
+class _Ridge(LinearEstimator):
     def __init__(
         self, alpha: Alpha = 1.0, *, fit_intercept: bool = True, solver: Solver | None = None
     ) -> None:
         self.alpha, self.fit_intercept, self.solver = alpha, fit_intercept, solver
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Solve for `coef_` and `intercept_`. A fit that fails leaves the last one intact."""
-        before = dict(vars(self))
-        try:
-            self._fit(X, y, sample_weight)
-        except BaseException:
-            self.__dict__ = before
-            raise
-        return self
-
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        # lstsq finds non-finite values in a pass that it makes anyway.
-        X, y = validate_data(self, X, y, dtype=_DTYPES, multi_output=True, ensure_all_finite=False)
-        if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
-            sample_weight = np.full(len(X), sample_weight)
+        X, y, sample_weight = self._checked(X, y, sample_weight, multi_output=True)
         y, sample_weight = self._targets(y, sample_weight)
         with torch.no_grad():
             solution = lstsq(
@@ -61,10 +39,6 @@ class _Ridge(BaseEstimator):
 
     def _targets(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, Any]:
         return y, sample_weight
-
-    def _scores(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return validate_data(self, X, dtype=_DTYPES, reset=False) @ self.coef_.T + self.intercept_
 
 
 class AoptIHSRidge(MultiOutputMixin, RegressorMixin, _Ridge):
