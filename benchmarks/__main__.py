@@ -8,13 +8,14 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from benchmarks import fits, kernels, probing, scaling
+from benchmarks import fits, kernels, logistic, probing, scaling
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
 from torch_aihs.display.table import Table
 
 _SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning, probing.checks]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
+_SUITES += [logistic.logistic, logistic.path, logistic.accuracy]
 SUITES = {suite.__name__: suite for suite in _SUITES}
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
@@ -26,13 +27,13 @@ def main() -> None:
         os.execve(sys.executable, [sys.executable, "-m", "benchmarks", *sys.argv[1:]], clean)
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: peers)")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=[])
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, *logistic.CASES], default=[])
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite is named {unknown.pop()!r}")
     # The peers' complaints about their own accuracy and layouts show in the tables.
-    warnings.filterwarnings("ignore", module="sklearn|fht_cpu")
+    warnings.filterwarnings("ignore", module="sklearn|fht_cpu|cyanure")
     Path("results").mkdir(exist_ok=True)
     print(machine(options.device))
     for name in options.suites or ["peers"]:

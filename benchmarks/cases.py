@@ -85,13 +85,13 @@ def ours(case: Case, solver: Solver | None = None) -> Tensor:
     return lstsq(x, y, alpha=alpha, fit_intercept=fit_intercept, solver=solver).coef
 
 
-def _one_pool() -> AbstractContextManager[object]:
+def one_pool() -> AbstractContextManager[object]:
     """SciPy's wheel has a BLAS of its own, whose threads would fight NumPy's for the cores."""
     return _POOLS.select(filepath=_SCIPY_POOLS).limit(limits=1)
 
 
 def ridge(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np.ndarray:
-    with _one_pool():
+    with one_pool():
         return Ridge(alpha, fit_intercept=fit_intercept).fit(x, y).coef_.T
 
 
@@ -104,7 +104,7 @@ def rival(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np
         gram -= np.outer(xy[:, -1] / len(x), xy[:, -1])
         xy = xy[:, :-1]
     gram.flat[:: len(gram) + 1] += alpha
-    with _one_pool():
+    with one_pool():
         factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
         return scipy.linalg.cho_solve(factor, xy, check_finite=False)
 
