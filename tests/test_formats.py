@@ -70,7 +70,7 @@ def test_a_probes_record_version_1():
     reading |= {"transposed": False, "mask_from": None, "tolerance": 2e-4, "tests_padding": True}
     reading |= {"remedy": "masked out", "by_dimensions": False}
     fields = {"format_version": 1, "pool": "max", "fingerprints": {}, "normalize": True}
-    fields |= {"names": None, "reading": reading}
+    fields |= {"loss": "squared", "names": None, "reading": reading}
     record = torch.tensor(list(json.dumps(fields).encode()), dtype=torch.uint8)
     probe = LinearProbe(nn.Identity())
     probe.load_state_dict(head_of_ones(2) | {"record": record})

@@ -1,4 +1,4 @@
-"""A least-squares head for PyTorch that solves its own weights."""
+"""Least-squares and logistic heads for PyTorch that solve their own weights."""
 
 from torch_aihs import _moved, kernels, sketches, solvers
 from torch_aihs.functional import Solution, lstsq

@@ -19,14 +19,12 @@ from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS, Solver
 from torch_aihs.solvers.base import Result
-from torch_aihs.solvers.report import Report, warn
+from torch_aihs.solvers.report import USELESS, Report, warn
 from torch_aihs.solvers.streamed import solve_streamed
 from torch_aihs.tuning.search import AlphaSearch, choose_alpha
 
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
-# The share of the targets' norm above which rounding has made the answer useless.
-_USELESS = 0.05
 
 
 class Settings(NamedTuple):
@@ -145,7 +143,7 @@ def rounded(design: Design, result: Result, dtype: torch.dtype) -> Solution:
         )
     error = torch.hypot(report.error, (lost / size).where(size > 0, 0))
     converged, notes = report.converged, report.notes
-    if converged and (error.clamp(max=1) * size > _USELESS * targets).any():
+    if converged and (error.clamp(max=1) * size > USELESS * targets).any():
         converged = False
         warn(
             f"x is so ill-conditioned that rounding in {coef.dtype} leaves an error of "

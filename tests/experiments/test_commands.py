@@ -18,7 +18,9 @@ def test_the_demo_falls_back_to_the_digits_and_says_so(monkeypatch, tmp_path, ca
     text = capsys.readouterr().out
     assert "scikit-learn's digits" in text
     assert "remainder 'sketch'" in text
-    assert float(re.search(r"accuracy: ([\d.]+)%", text)[1]) > 85
+    squared, logistic = map(float, re.findall(r"accuracy: ([\d.]+)%", text))
+    assert min(squared, logistic) > 85
+    assert "AoptIHSLogistic" in text
     assert float(re.search(r"\| AoptIHSLinear .*\| (\S+) +\|\n", text)[1]) < 3e-5
 
 

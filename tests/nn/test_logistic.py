@@ -165,6 +165,12 @@ def test_separable_classes_with_no_penalty_have_no_answer(dtype, case):
     assert head.weight.isfinite().all()
 
 
+def test_confident_soft_targets_are_not_separable():
+    x = torch.tensor([[-1.0], [1.0]], dtype=F64)
+    head = AoptIHSLogistic(1, 1, dtype=F64, alpha=0).fit(x, (5 * x).sigmoid())
+    assert head.weight.item() == pytest.approx(5, rel=1e-4)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_features_from_a_file_in_blocks(kernels, dtype, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "_SMALLEST_MAPPED_BYTES", 0)

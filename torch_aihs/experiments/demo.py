@@ -1,4 +1,4 @@
-"""Real images, a frozen extractor, and a head that solves itself."""
+"""Real images, a frozen extractor, and heads that solve themselves."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from torch_aihs.experiments import images, peers
 from torch_aihs.experiments.tracing import now
 from torch_aihs.kernels import backend
 from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.solvers import AoptIHS
 
 _ALPHA = 1.0
@@ -36,10 +37,13 @@ def demo(folder: Path | None, backbone: str | None, device: str) -> None:
     def ours(solver: AoptIHS | None = None) -> AoptIHSLinear:
         return AoptIHSLinear(d, k, device=device, alpha=_ALPHA, solver=solver).fit(x, labels[:n])
 
+    def show(head: AoptIHSLinear | AoptIHSLogistic) -> None:
+        with torch.no_grad():
+            accuracy = multiclass_accuracy(head(features[n:]), labels[n:], k, average="micro")
+        print(f"{head.report}\nHeld-out accuracy: {accuracy:.1%}\n")
+
     head = ours()
-    with torch.no_grad():
-        accuracy = multiclass_accuracy(head(features[n:]), labels[n:], k, average="micro")
-    print(f"{head.report}\nHeld-out accuracy: {accuracy:.1%}\n")
+    show(head)
 
     methods: dict[str, Callable[[], Tensor]] = {"AoptIHSLinear": lambda: ours().weight.T}
     if head.report and head.report.remainder == "exact":
@@ -52,6 +56,12 @@ def demo(folder: Path | None, backbone: str | None, device: str) -> None:
     methods["torch.linalg.lstsq"] = functools.partial(peers.torch_lstsq, *problem)
     print("Timing each method once, and measuring it against a float64 solution...")
     print(_race(methods, problem))
+
+    print(f"\nAoptIHSLogistic({d}, {k}, alpha={_ALPHA}).fit(features, labels)")
+    start, logistic = now(), AoptIHSLogistic(d, k, device=device, alpha=_ALPHA)
+    logistic.fit(x, labels[:n])
+    print(f"Solved in {now() - start:.2f} s")
+    show(logistic)
 
 
 def _race(

@@ -33,10 +33,8 @@ class ClassBlocks:
     ) -> None:
         d, k = design.n_features, curvature.n_classes
         counts = design.total(torch.bincount(curvature.classes, minlength=k))
-        masses, variance = (
-            design.total(curvature.masses()),
-            design.moments.x_squares / design.n_rows,
-        )
+        masses = design.total(curvature.masses())
+        variance = design.moments.x_squares / design.n_rows
         # Without float64, rounding would hide an alpha that is this far below a block's diagonal.
         slack = alpha / (masses * variance.max()).clamp(min=1e-300)
         most, slack = design.read(torch.stack([counts.max(), slack.min()]))
@@ -60,9 +58,8 @@ class ClassBlocks:
         step = max(_GROUP_ELEMENTS // (m * d), 1)
         for first in range(0, k, step):
             part = Mixture(*(it[first * m : (first + step) * m] for it in mixture))
-            self._factor(
-                slice(first, first + step), design.mixed(part).to(dtype).view(-1, m, d + 1)
-            )
+            rows = design.mixed(part).to(dtype).view(-1, m, d + 1)
+            self._factor(slice(first, first + step), rows)
 
     def solve(self, gradient: Tensor) -> Tensor:
         coef, bias, factors = gradient[:-1].T, gradient[-1], self._factors
@@ -90,10 +87,9 @@ class ClassBlocks:
             gram = tall.mT @ tall
         else:
             gram = torch.stack([scatter_of(it, it.shape[1], it.dtype).xx.to(it) for it in tall])
-        # Rounding cannot make it indefinite by more than this share of its diagonal.
         diagonal = gram.diagonal(dim1=1, dim2=2).add_(1)
         lower, failed = torch.linalg.cholesky_ex(gram)
-        if failed.any():
+        if failed.any():  # rounding cannot make it indefinite by more than this
             diagonal.mul_(1 + 4 * gram.shape[1] * torch.finfo(gram.dtype).eps)
             lower = torch.linalg.cholesky(gram)
         if self._is_low_rank:

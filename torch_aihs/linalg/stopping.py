@@ -25,7 +25,7 @@ _NEAR_FLOOR = 10
 # Measured on deep features: looser ones add Newton steps, and tighter ones only add products.
 _FORCING, _LAST_FORCING = (0.2, 0.05), (0.1, 0.001)
 # By then a new preconditioner, at the new point, is the better use of time.
-_MOST_INNER_STEPS = 150
+MOST_INNER_STEPS = 150
 
 
 class Status(enum.Enum):
@@ -117,7 +117,7 @@ def is_newton_step_solved(step: int, gain: float, rise: float, slope: float, las
     which slow directions would spoil, so it goes further.
     """
     share, residual = _LAST_FORCING if last else _FORCING
-    return not (step * rise > share * gain and slope > residual**2) or step >= _MOST_INNER_STEPS
+    return not (step * rise > share * gain and slope > residual**2) or step >= MOST_INNER_STEPS
 
 
 def has_converged(status: Status, tol: float | None) -> bool:

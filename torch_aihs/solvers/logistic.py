@@ -1,7 +1,6 @@
 """A logistic fit, from checked rows to coefficients and a report."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from torch_aihs.rows.targets import class_totals, weights_of
 from torch_aihs.sketches.thinning import Importance
 from torch_aihs.solvers.aopt_ihs import AoptIHS
 from torch_aihs.solvers.newton import Newton
-from torch_aihs.solvers.report import Report, report_of, warn
+from torch_aihs.solvers.report import USELESS, Report, report_of, warn
 
 DEFAULT_GAP = {torch.float32: 1e-4, torch.float64: 1e-10}
 _DEFAULT_MAX_ITER = 200
@@ -27,6 +26,7 @@ _DEFAULT_MAX_ITER = 200
 _NEVER = -50.0
 # Newton's gap need not halve at each step, so a stall is judged over this many.
 _PATIENCE = 10
+_FLAT = 0.01  # and only if the objective fell by less than this share in them
 # On a row's exponential slope, each Newton step moves its logits by about 1, and the gap's estimate
 # cannot see past it. Near a minimum the steps move nothing. With no penalty, a slide that goes on
 # this long at a small gap has no end. An outlier's lasts for the logarithm of its size.
@@ -62,24 +62,19 @@ class LogisticFit:
         zeros = ones if coupled else class_totals(data, ranks, of_zeros=True)
         varies = (ones > 0) & (zeros > 0) & (not coupled or ones.count_nonzero() > 1)
         varies |= not fit_intercept
-        self._settled = (ones * 0 + _NEVER).where(ones == 0, -_NEVER * (not coupled))
-        self._columns = varies.nonzero()[:, 0]
-        self._least_weight = min(ranks.gather(_least_positive(weights_of(data))))
+        settled = torch.full_like(ones, _NEVER).where(ones == 0, -_NEVER * (not coupled))
+        self._least_mistake = min(ranks.gather(_least_mistake(data)))
         data = data if varies.all() or not varies.any() else _only(data, varies)
         self.design = design = StoredDesign(data, dtype, fit_intercept, device, ranks, False)
-        importance, point = (
-            Importance.of(design),
-            design.zeros(design.n_features + 1, data.n_targets),
-        )
+        importance = Importance.of(design)
+        point = design.zeros(design.n_features + 1, data.n_targets)
         if fit_intercept and varies.any():
             prior = ones[varies].log()
             point[-1] = prior - (prior.mean() if coupled else zeros[varies].log())
         self._outliers = importance.outliers
         self._has_outliers = design.read(design.total(self._outliers.sum())) > 0
         self._newton = Newton(point, importance, solver.sketch_size)
-        self._columns, self._settled = (
-            it.to(design.device) for it in (self._columns, self._settled)
-        )
+        self._columns, self._settled = varies.nonzero()[:, 0].to(design.device), settled.to(point)
 
     def start_from(
         self, coef: Tensor, intercept: Tensor, like: "LogisticFit | None" = None
@@ -115,14 +110,13 @@ class LogisticFit:
         longest = _LONGEST_OUTLIER_SLIDE if self._has_outliers else _LONGEST_SLIDE
         seen: list[tuple[Measurement, float]] = []
         steps = newton.steps(self._objective, self._tol)
-        with tqdm(
-            desc="Newton", unit="step", disable=not self._progress, leave=False, delay=2
-        ) as bar:
+        hidden = not self._progress
+        with tqdm(desc="Newton", unit="step", disable=hidden, leave=False, delay=2) as bar:
             for now in steps:
                 value = self.design.read(newton.at.value.log().sum())
                 seen.append((now, value))
                 last, before = seen[max(len(seen) - 1 - _PATIENCE, 0)]
-                is_flat = len(seen) > _PATIENCE and before - value < 0.01
+                is_flat = len(seen) > _PATIENCE and before - value < _FLAT
                 self._status = decide(now, last if is_flat else None, limits)
                 self._gaps = list(map(max, now.errors, now.floors))
                 self._history.append(max(self._gaps))
@@ -132,9 +126,8 @@ class LogisticFit:
                 if 0 in self._objective.alphas and (self._separates() or slides == longest):
                     self._status, self._notes = Status.DIVERGED, [*self._notes, _SEPARABLE]
                 elif self._status is Status.CONVERGED and 0 < slides < longest:
-                    self._status = (
-                        Status.EXHAUSTED if now.step >= limits.max_iter else Status.CONTINUE
-                    )
+                    is_over = now.step >= limits.max_iter
+                    self._status = Status.EXHAUSTED if is_over else Status.CONTINUE
                 if self._status is not Status.CONTINUE:
                     return
 
@@ -142,7 +135,7 @@ class LogisticFit:
         """One row on the wrong side would cost more than a whole unpenalised problem's loss."""
         value = self._newton.at.value[0]
         free = self._objective.alpha[: len(value)] == 0
-        return self.design.read((free & (value < math.log(2) * self._least_weight)).any())
+        return self.design.read((free & (value < self._least_mistake)).any())
 
     def _slides(self) -> bool:
         """Whether, though the gap looks small, the last step moved a row that could hide more."""
@@ -189,7 +182,7 @@ class LogisticFit:
                 f"{notes[-1][:-1]}, with an estimated gap of {max(errors):.1e} against "
                 f"tol={self._tol:.1e}. Raise max_iter, tol or alpha."
             )
-        elif converged and max(errors) > 0.05:
+        elif converged and max(errors) > USELESS:
             converged = False
             warn(
                 f"Rounding in {coef.dtype} leaves an error of {max(errors):.1e} in the objective. "
@@ -197,20 +190,19 @@ class LogisticFit:
             )
         elif converged and max(errors) > max(self._tol, 2 * max(self._gaps, default=0)):
             notes.append(f"Rounding the answer to {coef.dtype} sets the gap.")
-        fields: dict[str, Any] = {
-            "converged": converged,
-            "remainder": None,
-            "passes": design.passes,
-        }
-        size = min(self._newton.size, design.n_rows)
-        history = self._history
+        facts = self._alphas, None, errors, self._history, notes
+        size, passes = min(self._newton.size, design.n_rows), design.passes
         return report_of(
-            design, self._alphas, None, errors, history, notes, sketch_size=size, **fields
+            design, *facts, converged=converged, remainder=None, sketch_size=size, passes=passes
         )
 
 
-def _least_positive(weight: Tensor) -> float:
-    return float(weight.where(weight > 0, math.inf).min()) if len(weight) else math.inf
+def _least_mistake(data: Data) -> float:
+    """The least loss of a row on the wrong side. Soft targets have no sides."""
+    if data.y.ndim == 2 and any(part.frac().any() for part in data.y.split(4096)):
+        return 0.0
+    weight = weights_of(data)
+    return math.log(2) * float(weight[weight > 0].min()) if weight.any() else math.inf
 
 
 def _only(data: Data, kept: Tensor) -> Data:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_aihs.linalg.blocks import ClassBlocks
 from torch_aihs.linalg.cg import conjugate_gradients, ratio
 from torch_aihs.linalg.line_search import lbfgs_direction, line_search
-from torch_aihs.linalg.stopping import Measurement, is_newton_step_solved
+from torch_aihs.linalg.stopping import MOST_INNER_STEPS, Measurement, is_newton_step_solved
 from torch_aihs.objectives.logistic import Evaluation, Logistic
 from torch_aihs.sketches.thinning import Curvature, Importance, Thinning
 
@@ -99,11 +99,9 @@ class Newton:
         usual = max(_ENTRIES_PER_FEATURE * design.n_features, _LEAST_ENTRIES)
         # Thinning makes convergence linear, so a tight tolerance repays a fuller Hessian.
         fullness = self._fullness * max(1e-4 / max(gap, 1e-30), 1) ** (1 / 3)
-        thresholds = self.masses / min(
-            usual * fullness, max(usual, _MOST_ENTRIES / design.n_targets)
-        )
+        entries = min(usual * fullness, max(usual, _MOST_ENTRIES / design.n_targets))
         # With no penalty, nothing else would hold a direction whose last entry was dropped.
-        thresholds = thresholds.where(objective.alpha > 0, 0)
+        thresholds = (self.masses / entries).where(objective.alpha > 0, 0)
         thinning = Thinning(self._importance, thresholds, objective.coupled)
         return objective.evaluate(point, thinning, min(3 * math.sqrt(max(gap, 0)), _MOST_LEAN))
 
@@ -123,7 +121,8 @@ class Newton:
             last = now
         self._latest = step * cost
         self._spent += self._latest
-        return now.point, now.gain
+        # Where the steps ran out, count on as much again from as many more.
+        return now.point, now.gain + (step == MOST_INNER_STEPS) * step * (now.gain - last.gain)
 
     def _update_blocks(self) -> float:
         """Rebuild them if that is due, and give the cost of a step of conjugate gradients."""

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torch_aihs.rows.design import Design
 
+# The relative error above which rounding has made an answer useless.
+USELESS = 0.05
+
 
 class ConvergenceWarning(UserWarning):
     """A fit is less accurate than was asked. The message gives the error and the remedy."""
