@@ -121,12 +121,10 @@ def _race(name: str, problem: Problem, patience: float, count: int) -> tuple[lis
 def logistic(names: list[str], device: str) -> Iterator[Row]:
     """Also draws results/logistic.png."""
     names = [name for name in CASES if name in names or not names]
-    threads = torch.get_num_threads()
     figure, panels = plots.panels(len(names), width=4.0)
     for axes in panels[len(names) :]:
         axes.remove()
     for name, axes in zip(names, panels, strict=False):
-        assert torch.get_num_threads() == threads, "a peer changed the number of threads"
         make, patience, count = CASES[name]
         rows, curves = _race(name, make(), patience, count)
         plots.draw_curves(axes, curves, "seconds", "gap", "method")

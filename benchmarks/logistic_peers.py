@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.linear_model._linear_loss import LinearModelLoss
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
@@ -137,8 +136,7 @@ def cyanure(watch: Watch, dtype: torch.dtype) -> None:
     for doublings in range(12):
         model = Classifier(max_iter=10 << doublings, tol=1e-12, verbose=False, **options)
         watch.restart()
-        with threadpool_limits(None):  # it lowers every pool's threads, and leaves them so
-            model.fit(*rows)
+        model.fit(*rows)
         watch.look(model.coef_.T.copy(), np.ravel(model.intercept_), always=True)
         if 2 * watch.curve[-1][0] > watch.limit:
             raise Enough

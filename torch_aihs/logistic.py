@@ -11,7 +11,13 @@ from torch_aihs import fitting
 from torch_aihs.rows.checks import Data
 from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.targets import check_probabilities, class_totals, dealt_rows, weights_of
+from torch_aihs.rows.targets import (
+    check_probabilities,
+    class_totals,
+    dealt_rows,
+    take_census,
+    weights_of,
+)
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.base import warn_of_unused
 from torch_aihs.solvers.logistic import LogisticFit
@@ -33,8 +39,11 @@ class Model(NamedTuple):
     progress: bool = False
 
     def prepare(self, data: Data, solver: AoptIHS) -> LogisticFit:
-        dtype = fitting.solving_dtype(self.dtype)
-        return LogisticFit(data, self.coupled, solver, dtype, self.fit_intercept, *self[3:])
+        coupled, fit_intercept, dtype, device, ranks, progress = self
+        data, census = take_census(data, coupled, fit_intercept, ranks)
+        dtype = fitting.solving_dtype(dtype)
+        design = StoredDesign(data, dtype, fit_intercept, device, ranks, progress=False)
+        return LogisticFit(design, census, coupled, solver, progress and ranks.rank == 0)
 
 
 def check_settings(settings: fitting.Settings, coupled: bool) -> AoptIHS:

@@ -39,6 +39,7 @@ def test_idx_files_are_read_packed_or_not_and_a_cut_one_is_named(tmp_path, capsy
     assert "t10k-labels-idx1-ubyte is not a whole IDX file" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_reproduce_makes_every_exhibit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main(["reproduce", "--replications", "1", "--rows", "8192"])

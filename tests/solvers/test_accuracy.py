@@ -99,7 +99,13 @@ def test_nist_certified_values(kernels, name, fit_intercept):
 
 
 @both_dtypes
-@pytest.mark.parametrize("kind", ["binary", "rectified", "half precision"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "binary",
+        *(pytest.param(it, marks=pytest.mark.slow) for it in ("rectified", "half precision")),
+    ],
+)
 @pytest.mark.parametrize("remainder", ["exact", "sketch"])
 def test_repeated_values_whose_rounding_is_biased(kernels, dtype, kind, remainder):
     x, y = regression(30_000, 200, 2, dtype, condition=300, mean=0)

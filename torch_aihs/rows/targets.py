@@ -1,10 +1,13 @@
 """Classes as targets: checking them, weighing them, and dealing their rows into folds."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.rows.checks import Data, require_finite
+from torch_aihs.rows.checks import Data, count_rows, require_finite
 from torch_aihs.rows.ranks import Ranks
 
 _BLOCK_ELEMENTS = 1 << 22
@@ -51,6 +54,46 @@ def class_totals(data: Data, ranks: Ranks, of_zeros: bool = False) -> Tensor:
     for part, y in zip(weight.split(size), data.y.split(size), strict=True):
         totals += part @ (1 - y.cpu().double() if of_zeros else y.cpu().double())
     return ranks.sum(totals)
+
+
+class Census(NamedTuple):
+    """What all the ranks' logistic targets hold, for each output."""
+
+    ones: Tensor  # their weight
+    zeros: Tensor
+    # With a bias, a class that never occurs or a label that never varies has no finite minimum.
+    varies: Tensor
+    least_mistake: float  # the least loss of a row on the wrong side
+
+
+def take_census(
+    data: Data, coupled: bool, fit_intercept: bool, ranks: Ranks
+) -> tuple[Data, Census]:
+    """Also the data without the outputs that do not vary, unless none does."""
+    count_rows(data, ranks)
+    ones = class_totals(data, ranks)
+    zeros = ones if coupled else class_totals(data, ranks, of_zeros=True)
+    varies = (ones > 0) & (zeros > 0) & (not coupled or ones.count_nonzero() > 1)
+    varies |= not fit_intercept
+    census = Census(ones, zeros, varies, min(ranks.gather(_least_mistake(data))))
+    return data if varies.all() or not varies.any() else _only(data, varies), census
+
+
+def _least_mistake(data: Data) -> float:
+    """Soft targets have no sides."""
+    if data.y.ndim == 2 and any(part.frac().any() for part in data.y.split(4096)):
+        return 0.0
+    weight = weights_of(data)
+    return math.log(2) * float(weight[weight > 0].min()) if weight.any() else math.inf
+
+
+def _only(data: Data, kept: Tensor) -> Data:
+    """The data with only these columns of its targets."""
+    kept, count = kept.to(data.y.device), int(kept.sum())
+    if data.y.ndim == 2:
+        return data._replace(y=data.y[:, kept], n_targets=count)
+    # A class that is left out has only rows of weight zero, and −1 matches no column.
+    return data._replace(y=(kept.cumsum(0) - 1).where(kept, -1)[data.y], n_targets=count)
 
 
 def dealt_rows(data: Data, strata: Tensor | None, ranks: Ranks, folds: int) -> list[Tensor]:

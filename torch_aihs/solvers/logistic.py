@@ -1,7 +1,5 @@
 """A logistic fit, from checked rows to coefficients and a report."""
 
-import math
-
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -9,11 +7,9 @@ from tqdm.auto import tqdm
 from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide, has_converged
 from torch_aihs.objectives.logistic import Logistic
-from torch_aihs.rows.checks import Data, count_rows
 from torch_aihs.rows.logits import intercept_at, largest_logit_gap, point_of
-from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.targets import class_totals, weights_of
+from torch_aihs.rows.targets import Census
 from torch_aihs.sketches.thinning import Importance
 from torch_aihs.solvers.aopt_ihs import AoptIHS
 from torch_aihs.solvers.newton import Newton
@@ -40,35 +36,20 @@ _SEPARABLE = (
 class LogisticFit:
     """The rows of one fit. Each `solve` starts from the one before.
 
-    With a bias, a class that never occurs or a label that never varies has no finite minimum. Such
-    columns are left out of the design, and get zero weights and a bias that settles them.
+    The design holds only the outputs that the census finds to vary. The others get zero weights and
+    a bias that settles them.
     """
 
     def __init__(
-        self,
-        data: Data,
-        coupled: bool,
-        solver: AoptIHS,
-        dtype: torch.dtype,
-        fit_intercept: bool,
-        device: torch.device,
-        ranks: Ranks,
-        progress: bool,
+        self, design: StoredDesign, census: Census, coupled: bool, solver: AoptIHS, progress: bool
     ) -> None:
-        self.coupled, self.solver, self._progress = coupled, solver, progress and ranks.rank == 0
-        self.n_outputs = data.n_targets
-        count_rows(data, ranks)
-        ones = class_totals(data, ranks)
-        zeros = ones if coupled else class_totals(data, ranks, of_zeros=True)
-        varies = (ones > 0) & (zeros > 0) & (not coupled or ones.count_nonzero() > 1)
-        varies |= not fit_intercept
+        self.design, self.coupled, self.solver, self._progress = design, coupled, solver, progress
+        ones, zeros, varies, self._least_mistake = census
+        self.n_outputs = len(ones)
         settled = torch.full_like(ones, _NEVER).where(ones == 0, -_NEVER * (not coupled))
-        self._least_mistake = min(ranks.gather(_least_mistake(data)))
-        data = data if varies.all() or not varies.any() else _only(data, varies)
-        self.design = design = StoredDesign(data, dtype, fit_intercept, device, ranks, False)
         importance = Importance.of(design)
-        point = design.zeros(design.n_features + 1, data.n_targets)
-        if fit_intercept and varies.any():
+        point = design.zeros(design.n_features + 1, design.n_targets)
+        if design.fit_intercept and varies.any():
             prior = ones[varies].log()
             point[-1] = prior - (prior.mean() if coupled else zeros[varies].log())
         self._outliers = importance.outliers
@@ -195,20 +176,3 @@ class LogisticFit:
         return report_of(
             design, *facts, converged=converged, remainder=None, sketch_size=size, passes=passes
         )
-
-
-def _least_mistake(data: Data) -> float:
-    """The least loss of a row on the wrong side. Soft targets have no sides."""
-    if data.y.ndim == 2 and any(part.frac().any() for part in data.y.split(4096)):
-        return 0.0
-    weight = weights_of(data)
-    return math.log(2) * float(weight[weight > 0].min()) if weight.any() else math.inf
-
-
-def _only(data: Data, kept: Tensor) -> Data:
-    """The data with only these columns of its targets."""
-    kept, count = kept.to(data.y.device), int(kept.sum())
-    if data.y.ndim == 2:
-        return data._replace(y=data.y[:, kept], n_targets=count)
-    # A class that is left out has only rows of weight zero, and −1 matches no column.
-    return data._replace(y=(kept.cumsum(0) - 1).where(kept, -1)[data.y], n_targets=count)
