@@ -8,14 +8,14 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from benchmarks import fits, kernels, logistic, probing, scaling
+from benchmarks import fits, kernels, logistic, probing, scaling, tuning
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
 from torch_aihs.display.table import Table
 
-_SUITES = [fits.peers, fits.backends, fits.streaming, fits.alpha, fits.planning, probing.checks]
+_SUITES = [fits.peers, fits.backends, fits.streaming, fits.planning, probing.checks, probing.memory]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
-_SUITES += [logistic.logistic, logistic.path, logistic.accuracy]
+_SUITES += [logistic.logistic, logistic.path, logistic.accuracy, tuning.alpha, tuning.targets]
 SUITES = {suite.__name__: suite for suite in _SUITES}
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
@@ -27,7 +27,9 @@ def main() -> None:
         os.execve(sys.executable, [sys.executable, "-m", "benchmarks", *sys.argv[1:]], clean)
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: peers)")
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, *logistic.CASES], default=[])
+    parser.add_argument(
+        "--cases", nargs="+", choices=[*CASES, *logistic.CASES, "pixels"], default=[]
+    )
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):

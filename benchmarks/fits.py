@@ -5,14 +5,12 @@ import os
 from collections.abc import Iterator
 from unittest import mock
 
-import numpy as np
 import torch
-from sklearn.linear_model import RidgeCV
 
 from benchmarks import cases
 from benchmarks.cases import CASES, OURS, RIVAL, Case
 from benchmarks.measure import Calls, interleaved, once, weighed
-from torch_aihs import AlphaSearch, AoptIHSLinear, lstsq
+from torch_aihs import AoptIHSLinear, lstsq
 from torch_aihs.display.table import Row
 from torch_aihs.experiments.peers import Referee
 from torch_aihs.kernels.native import available_backends
@@ -72,30 +70,6 @@ def streaming(names: list[str], device: str) -> Iterator[Row]:
         memory = weighed(functools.partial(streamed, case, repeats))[1]
         blank = dict.fromkeys(["ms", "÷ ours", "error"])
         yield {"case": f"{repeats * 2**15:,} × 512", "method": OURS, **blank, "extra MB": memory}
-
-
-def alpha(names: list[str], device: str) -> Iterator[Row]:
-    (x, y, *_), held_out = cases.resnet().to(device), cases.resnet(held_out=True).to(device)
-    grid = np.logspace(-2, 4, 13)
-    head = AoptIHSLinear(x.shape[1], y.shape[1], device=device, alpha=AlphaSearch(grid))
-
-    def accuracy(scores: torch.Tensor) -> float:
-        return 100 * float((scores.argmax(1).to(device) == held_out.y.argmax(1)).float().mean())
-
-    theirs = RidgeCV(grid)
-    calls = {OURS: lambda: head.fit(x, y), "RidgeCV": lambda: theirs.fit(x.cpu(), y.cpu())}
-    seconds = interleaved(calls, rounds=3)
-    their_scores = torch.from_numpy(theirs.predict(held_out.x.cpu()))
-    outcomes = {
-        OURS: (head.report.alpha, head(held_out.x)),
-        "RidgeCV": (theirs.alpha_, their_scores),
-    }
-    for method, (chosen, scores) in outcomes.items():
-        row = {"method": method, "seconds": seconds[method], "alpha": float(chosen)}
-        yield row | {"test accuracy, %": accuracy(scores)}
-    head.update(x, y)
-    best, chosen = max((accuracy(head.solve(value)(held_out.x)), value) for value in grid)
-    yield {"method": "the grid's best", "seconds": None, "alpha": chosen, "test accuracy, %": best}
 
 
 def planning(names: list[str], device: str) -> Iterator[Row]:

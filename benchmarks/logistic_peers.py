@@ -1,6 +1,7 @@
 """Other logistic solvers, each watched as it closes the gap, and a referee in plain torch."""
 
 import contextlib
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -129,6 +130,7 @@ def cyanure(watch: Watch, dtype: torch.dtype) -> None:
     """It cannot be watched, so it is run afresh with twice the passes while time is left."""
     from cyanure.estimators import Classifier
 
+    logging.disable(logging.INFO)
     x, labels, alpha = watch.problem
     rows = x.to(dtype).numpy(), labels.numpy()
     options = {"loss": "logistic", "multi_class": "multinomial", "lambda_1": alpha / len(x)}

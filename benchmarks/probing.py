@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.measure import interleaved, once
+from benchmarks.measure import interleaved, once, weighed
 from torch_aihs import LinearProbe
 from torch_aihs.display.table import Row
 from torch_aihs.experiments import images
@@ -38,6 +38,15 @@ def checks(names: list[str], device: str) -> Iterator[Row]:
     for name, batches in inputs.items():
         backbone = AutoModel.from_pretrained(name).to(device)
         yield {"backbone": name, **_cost(backbone, list(zip(batches, labels, strict=True)))}
+
+
+def memory(names: list[str], device: str) -> Iterator[Row]:
+    """The peak of a default probe, on a loader that makes each batch afresh."""
+    n, d, generator = 1_000_000, 512, torch.Generator().manual_seed(0)
+    batches = (torch.randn(250, d, generator=generator) for _ in range(n // 250))
+    loader = ((x.to(device), x[:, :10].argmax(1)) for x in batches)
+    peak = weighed(lambda: LinearProbe(torch.nn.Identity(), progress=False).fit(loader))[1]
+    yield {"rows": n, "features": d, "their MB": n * d * 4 / 1e6, "peak MB": peak}
 
 
 def _cost(backbone: torch.nn.Module, loader: list[Any]) -> Row:

@@ -1,6 +1,14 @@
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge, RidgeClassifier
+from sklearn.linear_model import (
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+    RidgeClassifier,
+    RidgeClassifierCV,
+    RidgeCV,
+)
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.logistic_reference import classes
@@ -10,6 +18,8 @@ from torch_aihs.sklearn import (
     AoptIHSLogisticRegressionCV,
     AoptIHSRidge,
     AoptIHSRidgeClassifier,
+    AoptIHSRidgeClassifierCV,
+    AoptIHSRidgeCV,
 )
 
 
@@ -18,6 +28,8 @@ from torch_aihs.sklearn import (
     [
         AoptIHSRidge(),
         AoptIHSRidgeClassifier(),
+        AoptIHSRidgeCV(),
+        AoptIHSRidgeClassifierCV(),
         AoptIHSLogisticRegression(),
         AoptIHSLogisticRegressionCV(Cs=[0.1, 1], cv=2),
     ]
@@ -46,6 +58,58 @@ def test_the_classifier_matches_ridge_classifier(names):
     theirs = RidgeClassifier(class_weight="balanced").fit(x, labels)
     assert_near(ours.decision_function(x), theirs.decision_function(x), 1e-10)
     assert (ours.predict(x) == theirs.predict(x)).all()
+
+
+def assert_same_search(ours, theirs, *rows):
+    ours, theirs = ours.fit(*rows), theirs.fit(*rows)
+    stored = ["cv_results_"] * theirs.store_cv_results
+    for name in ("alpha_", "best_score_", "coef_", "intercept_", *stored):
+        assert name == "coef_" or np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
+        assert_near(getattr(ours, name), getattr(theirs, name), 1e-8)
+
+
+ALPHAS = [10.0, 0.01, 1.0, 0.1]
+SEARCHES = [{}, {"store_cv_results": True}, {"cv": 3}, {"cv": TimeSeriesSplit(3)}]
+
+
+@pytest.mark.parametrize("options", [*SEARCHES, {"alpha_per_target": True}], ids=str)
+@pytest.mark.parametrize("scoring", [None, "neg_median_absolute_error"])
+@pytest.mark.parametrize(("d", "columns"), [(8, 0), (8, slice(None)), (70, slice(None))])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_cross_validated_regressor_matches_ridge_cv(options, scoring, d, columns, weighted):
+    x, y = (part.numpy() for part in regression(50, d, dtype=F64))
+    rows = x, y[:, columns], np.linspace(0.5, 2, 50) if weighted else None
+    ours, theirs = (it(ALPHAS, scoring=scoring, **options) for it in (AoptIHSRidgeCV, RidgeCV))
+    if columns == 0:  # one target has one alpha, and RidgeCV's scorers fail on the option
+        theirs.set_params(alpha_per_target=False)
+    assert_same_search(ours, theirs, *rows)
+
+
+@pytest.mark.parametrize("options", SEARCHES, ids=str)
+@pytest.mark.parametrize("scoring", [None, "balanced_accuracy"])
+@pytest.mark.parametrize("class_weight", [None, "balanced"])
+def test_the_cross_validated_classifier_matches_scikit_learns(options, scoring, class_weight):
+    x, labels = (part.numpy() for part in classes(120, k=3, dtype=F64))
+    options = {"scoring": scoring, "class_weight": class_weight, **options}
+    models = (it(ALPHAS, **options) for it in (AoptIHSRidgeClassifierCV, RidgeClassifierCV))
+    assert_same_search(*models, x, np.array(["a", "b", "c"])[labels])
+
+
+def test_the_score_of_two_classes_depends_on_the_predictions():
+    x, labels = (part.numpy() for part in classes(120, k=2, dtype=F64))
+    model = AoptIHSRidgeClassifierCV([1e9, 0.01], scoring="accuracy").fit(x, labels)
+    rest = [np.arange(120) != row for row in range(120)]
+    right = [RidgeClassifier(0.01).fit(x[it], labels[it]).score(x[~it], labels[~it]) for it in rest]
+    assert (model.alpha_, model.best_score_) == (0.01, pytest.approx(np.mean(right)))
+
+
+def test_groups_go_to_the_splitter_or_are_left_out_whole():
+    (x, y), groups = (part.numpy() for part in regression(60, 8, dtype=F64)), np.arange(60) // 10
+    splits = list(GroupKFold(6).split(x, y, groups))
+    theirs = RidgeCV(ALPHAS, cv=splits, scoring="neg_mean_squared_error").fit(x, y)
+    for options in ({}, {"cv": GroupKFold(6), "scoring": "neg_mean_squared_error"}):
+        ours = AoptIHSRidgeCV(ALPHAS, **options).fit(x, y, groups=groups)
+        assert ours.best_score_ == pytest.approx(theirs.best_score_, rel=1e-9)
 
 
 def test_a_failed_fit_leaves_the_last_one():

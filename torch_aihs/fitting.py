@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,16 +15,20 @@ from torch_aihs.rows.arrays import ArrayLike
 from torch_aihs.rows.checks import Data, check_alpha, check_data
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.repeats import with_repeats_grouped
+from torch_aihs.rows.splits import Listed
 from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS, Solver
 from torch_aihs.solvers.base import Result
 from torch_aihs.solvers.report import USELESS, Report, warn
 from torch_aihs.solvers.streamed import solve_streamed
-from torch_aihs.tuning.search import AlphaSearch, choose_alpha
+from torch_aihs.tuning.ridge import Choice, choose_alpha
+from torch_aihs.tuning.search import AlphaSearch, Automatic
 
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
+_REPEATS = "Some rows are repeated, so their copies were held out together."
 
 
 class Settings(NamedTuple):
@@ -70,11 +74,13 @@ def check_settings(
         )
     if isinstance(alpha, str) and alpha != "auto":
         raise ValueError(f"alpha must be 'auto', a number or one for each target, not {alpha!r}.")
-    alpha = AlphaSearch() if isinstance(alpha, str) else alpha
+    alpha = Automatic() if isinstance(alpha, str) else alpha
     held_out = None
     if validation is not None:
         if not isinstance(alpha, AlphaSearch):
             raise ValueError("validation serves only to choose alpha. Pass alpha='auto' with it.")
+        if alpha.folds is not None:
+            raise ValueError("validation and folds each say which rows to score. Pass only one.")
         with naming("validation"):
             held_out = check_data(*split_batch(validation), d, k)
     checked = alpha if isinstance(alpha, AlphaSearch) else check_alpha(alpha, k)
@@ -103,20 +109,49 @@ def require_agreement(ranks: Ranks, settings: Settings, **shared: object) -> Non
     if ranks.size > 1:
         solver = repr(settings.solver) if " at 0x" not in repr(settings.solver) else "custom"
         given = settings.validation is not None
-        ranks.require_same(**shared, alpha=settings.alpha, solver=solver, validation=given)
+        alpha = settings.alpha if isinstance(settings.alpha, list) else settings.alpha._shared()
+        ranks.require_same(**shared, alpha=alpha, solver=solver, validation=given)
 
 
-def solve(design: Design, settings: Settings, callback: Callback | None = None) -> Result:
-    alphas, curve = settings.alpha, None
-    if isinstance(alphas, AlphaSearch):
-        design = design.widened()  # it keeps the Gram matrix of the search, for the solver
-        alphas, curve = choose_alpha(design, alphas, _held_out(design, settings.validation))
+def grouped(data: Data, settings: Settings, ranks: Ranks) -> tuple[Data, list[str]]:
+    """The rows with the groups that the search will hold out whole, and a note of any it found."""
+    search, has_groups = settings.alpha, any(ranks.gather(data.groups is not None))
+    if isinstance(search, Automatic) and settings.validation is None and not has_groups:
+        data = with_repeats_grouped(data, ranks)
+        return data, [_REPEATS] * (data.groups is not None)
+    if has_groups and not uses_groups(settings):
+        warn(
+            "groups had no effect: it serves only to choose alpha, where neither validation nor "
+            "listed splits say which rows to score.",
+            UserWarning,
+        )
+    return data, []
+
+
+def uses_groups(settings: Settings) -> bool:
+    search = settings.alpha
+    is_searched = isinstance(search, AlphaSearch) and not isinstance(search.folds, Listed)
+    return is_searched and settings.validation is None
+
+
+def choose(design: Design, settings: Settings) -> Choice:
+    """With a given alpha there is nothing to do."""
+    if not isinstance(settings.alpha, AlphaSearch):
+        return Choice(design, settings.alpha)
+    return choose_alpha(design, settings.alpha, _held_out(design, settings.validation))
+
+
+def solve(
+    choice: Choice, solver: Solver, notes: Sequence[str] = (), callback: Callback | None = None
+) -> Result:
+    design, alphas = choice[:2]
     if isinstance(design, StoredDesign):
-        result = settings.solver._solve(LeastSquares(design, alphas), callback)
+        result = solver._solve(LeastSquares(design, alphas), callback)
     else:
         assert isinstance(design, StreamedDesign)
-        result = solve_streamed(design, alphas, settings.solver)
-    report = dataclasses.replace(result.report, alpha_curve=curve)
+        result = solve_streamed(design, alphas, solver)
+    notes = (*choice.notes, *notes, *result.report.notes)
+    report = dataclasses.replace(result.report, alpha_curve=choice.curve, notes=notes)
     return result._replace(coef=design.agreed(result.coef), report=report)
 
 
@@ -124,7 +159,7 @@ def _held_out(design: Design, data: Data | None) -> StoredDesign | None:
     if data is None:
         return None
     with naming("validation"):
-        held_out = StoredDesign(data, torch.float64, True, design.device, design.ranks)
+        held_out = StoredDesign(data, design.dtype, True, design.device, design.ranks)
         held_out.row_norms(None)
     return held_out
 

@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 from torch_aihs import fitting
 from torch_aihs.fitting import Solution
 from torch_aihs.linalg.descent import Callback
-from torch_aihs.rows.arrays import ArrayLike, as_tensor
+from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
 from torch_aihs.rows.checks import check_data, check_matrix, check_rows
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.stored import StoredDesign
@@ -32,6 +32,7 @@ def lstsq(
     solver: Solver | None = None,
     callback: Callback | None = None,
     validation: fitting.Validation | None = None,
+    groups: ArrayLike | None = None,
     process_group: "torch.distributed.ProcessGroup | None" = None,
     progress: bool = True,
 ) -> Solution:
@@ -47,6 +48,8 @@ def lstsq(
         solver: One of `torch_aihs.solvers`. By default `AoptIHS()`.
         callback: Called as callback(step, coef) with every iterate, from step 0.
         validation: (x, y) or (x, y, sample_weight), on which to choose alpha.
+        groups: A number or a name for each row, of shape (..., n). Rows that share one are held
+            out together while alpha is chosen.
         process_group: The ranks among which the rows are shared. Every one must make this call.
         progress: Whether a memory-mapped x may show a progress bar.
     """
@@ -59,6 +62,9 @@ def lstsq(
         weight = None if sample_weight is None else as_tensor("sample_weight", sample_weight)
         if weight is not None:
             check_rows("sample_weight", weight, x)
+        ids = None if groups is None else as_ids("groups", groups)
+        if ids is not None:
+            check_rows("groups", ids, x)
         floating = [part.dtype for part in (x, y) if part.is_floating_point()]
         dtype = fitting.solving_dtype(floating[0] if floating else dtype_of_integers)
         batch, is_vector = x.shape[:-2], y.ndim < x.ndim
@@ -75,12 +81,14 @@ def lstsq(
         assert callback is not None
         callback(step, (coef[:, 0] if is_vector else coef).to(x.device, dtype, copy=True))
 
-    def solve(x: Tensor, y: Tensor, weight: Tensor | None) -> Solution:
+    def solve(x: Tensor, y: Tensor, weight: Tensor | None, ids: Tensor | None) -> Solution:
         with fitting.isolated(x.device):
             with ranks.together():
-                data = check_data(x, y, weight)
+                data = check_data(x, y, weight, groups=ids)
+            data, notes = fitting.grouped(data, settings, ranks)
             design = StoredDesign(data, dtype, fit_intercept, ranks=ranks, progress=progress)
-            result = fitting.solve(design, settings, show if callback else None)
+            choice = fitting.choose(design, settings)
+            result = fitting.solve(choice, settings.solver, notes, show if callback else None)
             answer = fitting.rounded(design, result, dtype)
         coef, intercept = answer.coef.to(x.device), answer.intercept.to(x.device)
         if tracked:
@@ -90,13 +98,15 @@ def lstsq(
         return Solution(coef, intercept, answer.report)
 
     if not batch:
-        return solve(x, y, weight)
+        return solve(x, y, weight, ids)
     solutions, count = [], math.prod(batch)
-    xs, ys = (part.flatten(0, len(batch) - 1).unbind() for part in (x, y))
-    weights = [None] * count if weight is None else weight.flatten(0, len(batch) - 1).unbind()
-    for index in range(count):
+    parts = [
+        [None] * count if part is None else part.flatten(0, len(batch) - 1).unbind()
+        for part in (x, y, weight, ids)
+    ]
+    for index, problem in enumerate(zip(*parts, strict=True)):
         with fitting.naming(f"problem {index} of the batch"):
-            solutions.append(solve(xs[index], ys[index], weights[index]))
+            solutions.append(solve(*problem))
     return _stack(solutions, batch)
 
 

@@ -9,15 +9,11 @@ from torch import Tensor
 
 from torch_aihs import fitting
 from torch_aihs.rows.checks import Data
+from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
+from torch_aihs.rows.splits import Split, dealt_splits, name_of_splits, splits_of
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.targets import (
-    check_probabilities,
-    class_totals,
-    dealt_rows,
-    take_census,
-    weights_of,
-)
+from torch_aihs.rows.targets import check_probabilities, class_totals, take_census
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.base import warn_of_unused
 from torch_aihs.solvers.logistic import LogisticFit
@@ -25,7 +21,7 @@ from torch_aihs.tuning.path import choose_on_path
 from torch_aihs.tuning.search import AlphaSearch
 
 # A tenth of the rows is held out. Where that is too few to rank by, so are further tenths in turn.
-_FOLDS, _ENOUGH_HELD_OUT = 10, 300
+_FOLDS, _ENOUGH_ROWS, _ENOUGH_GROUPS = 10, 300, 5
 
 
 class Model(NamedTuple):
@@ -67,20 +63,27 @@ def solve(data: Data, settings: fitting.Settings, model: Model) -> fitting.Solut
     warn_of_unused(solver, ["remainder", "ridge", "directions"], reason)
     with model.ranks.together():
         data = check_probabilities(data, model.coupled)
+    data, notes = fitting.grouped(data, settings, model.ranks)
     fit = model.prepare(data, solver)
     if isinstance(alphas, AlphaSearch):
         if settings.validation is None:
-            splits, method = _splits(data, fit, model), "held-out rows"
+            splits, method = _splits(data, alphas, model)
+            quiet = model._replace(progress=False)
+            trials = [
+                (quiet.prepare(it.training(data), solver), _scoring(it.scoring(data), model))
+                for it in splits
+            ]
         else:
             with fitting.naming("validation"):
                 with model.ranks.together():
                     validation = check_probabilities(settings.validation, model.coupled)
-                splits, method = [(fit, _scoring(validation, model))], "validation"
+                trials, method = [(fit, _scoring(validation, model))], "validation"
         shown = model.progress and model.ranks.rank == 0
-        alphas, curve = choose_on_path(fit, alphas, splits, method, shown)
+        alphas, curve = choose_on_path(fit, alphas, trials, method, shown)
     fit.solve(alphas)
     coef, intercept = fit.coefficients(model.dtype)
-    report = dataclasses.replace(fit.report(coef, intercept), alpha_curve=curve)
+    report = fit.report(coef, intercept)
+    report = dataclasses.replace(report, alpha_curve=curve, notes=(*notes, *report.notes))
     return fitting.Solution(coef, intercept, report)
 
 
@@ -91,19 +94,18 @@ def _scoring(data: Data, model: Model) -> StoredDesign:
     return design
 
 
-def _splits(data: Data, whole: LogisticFit, model: Model) -> list[tuple[LogisticFit, StoredDesign]]:
-    """A weight of zero holds rows out, uncopied."""
-    weight, strata = weights_of(data).cpu(), _strata(data, model)
+def _splits(data: Data, search: AlphaSearch, model: Model) -> tuple[list[Split], str]:
+    strata = _strata(data, model)
+    if search.folds is not None:
+        splits = splits_of(data, search.folds, strata, model.ranks)
+        return splits, name_of_splits(search.folds, len(splits))
+    groups = Groups(data, model.ranks)
     # A class's only example must stay, or its fit would give that class no chance.
-    alone = torch.bincount(strata[weight > 0], minlength=data.n_targets + 1)[strata] < 2
-    folds = dealt_rows(data._replace(weight=weight * ~alone), strata, model.ranks, _FOLDS)
-    splits = []
-    for rows in folds[: math.ceil(_ENOUGH_HELD_OUT * _FOLDS / whole.design.n_rows)]:
-        if any(model.ranks.gather(len(rows))):
-            rest = weight.index_fill(0, rows, 0)
-            fit = model._replace(progress=False).prepare(data._replace(weight=rest), whole.solver)
-            splits.append((fit, _scoring(data._replace(weight=weight - rest), model)))
-    return splits
+    splits = dealt_splits(groups, groups.dealt(_FOLDS, strata, keep_lone=True))
+    share = max(_ENOUGH_ROWS / int(groups.sizes.sum()), _ENOUGH_GROUPS / len(groups))
+    return splits[
+        : math.ceil(_FOLDS * share)
+    ], f"held-out {'rows' if groups.are_rows else 'groups'}"
 
 
 def _strata(data: Data, model: Model) -> Tensor:

@@ -12,7 +12,7 @@ import torch.distributed as dist
 
 from tests.logistic_reference import Reference, classes, one_hot
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
-from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe, lstsq
+from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, LinearProbe, lstsq
 from torch_aihs.sketches import SRHT
 from torch_aihs.solvers import AccIHS, AoptIHS
 
@@ -34,6 +34,7 @@ def agreement(world):
         heads(world, dtype)
     hard_problems(world)
     global_rows_and_small_messages(world)
+    searches(world)
     probes(world)
     logistic_heads(world)
 
@@ -86,6 +87,29 @@ def global_rows_and_small_messages(world):
         return sum(call.args[0].numel() for call in reduce.call_args_list)
 
     assert sent(5) - sent(4) == 2 * (30 + 3)
+
+
+def searches(world):
+    x, y = regression(5000, 30, 2, F64, noise=3)
+    small, large, copies = (
+        torch.randint(900, (5000,)),
+        torch.arange(5000) % 3,
+        torch.arange(600) % 200,
+    )
+    for alpha, rows, groups in [
+        (AlphaSearch(), (x, y), small),
+        (AlphaSearch(), (x, y), large),
+        (AlphaSearch(folds=3, scoring="correlation"), (x, y), small),
+        (AlphaSearch(scoring=lambda a, b: -(a - b).diff(dim=0).abs().mean()), (x, y), None),
+        ("auto", (x, y), None),
+        ("auto", (x, y), small),
+        ("auto", (x[copies], y[copies]), None),
+    ]:
+        own = None if groups is None else share(groups)[0]
+        together = lstsq(*share(*rows), alpha=alpha, groups=own, process_group=world).report
+        alone = lstsq(*rows, alpha=alpha, groups=groups).report
+        assert together.alpha_curve.method == alone.alpha_curve.method
+        assert_near(together.alpha_curve.scores, alone.alpha_curve.scores, 1e-9)
 
 
 def probes(world):

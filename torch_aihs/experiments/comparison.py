@@ -16,6 +16,7 @@ from torch_aihs.rows.checks import check_alpha, check_data
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import IHS, AccIHS, AoptIHS, PwGradient, Solver
 from torch_aihs.solvers.aopt_ihs import Algorithm3
+from torch_aihs.tuning.ridge import Choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,8 +70,8 @@ def compare(
     alphas = check_alpha(alpha, data.n_targets)
     with fitting.isolated(data.x.device):
         design = StoredDesign(data, torch.float64, fit_intercept, progress=progress)
-        gram, penalty = design.exact_scatter().xx, design.tensor(alphas)
-        best = fitting.solve(design, fitting.Settings(alphas, AoptIHS(), None)).coef
+        gram, penalty = design.widened().scatter().xx, design.tensor(alphas)
+        best = fitting.solve(Choice(design, alphas), AoptIHS()).coef
 
     def size(coef: Tensor) -> Tensor:
         return (coef * (gram @ coef + penalty * coef)).sum(0).clamp(min=0).sqrt()

@@ -24,7 +24,7 @@ class CostModel(NamedTuple):
     k: int
     tol: float
     rates: Rates
-    holds_exact_scatter: bool
+    holds_scatter: bool
 
     def steps(self, plan: Plan) -> float:
         """The error falls by about √(d/m) a step, and faster as m nears n."""
@@ -48,7 +48,7 @@ class CostModel(NamedTuple):
         return 2.5 * read + gram + (self.steps(plan) + 2) * step
 
     def best(self, remainder: str = "auto", sketch_size: int | None = None) -> Plan:
-        roundings = (False, True) if self.rates.bfloat16 else (False,)
+        roundings = (False, True) if self.rates.bfloat16 and not self.holds_scatter else (False,)
         exact = [Plan("exact", self.n, rounded) for rounded in roundings]
         # One size for each number of rows that can share a bucket.
         shares = {round(1.25**power) for power in range(3, 50)}
@@ -57,11 +57,11 @@ class CostModel(NamedTuple):
         sizes = sizes if sketch_size is None else [sketch_size]
         sketched = [Plan("sketch", size, self.rates.bfloat16) for size in sizes if size < self.n]
         either = remainder == "auto" and sketch_size is None
-        if remainder == "exact" or not sketched or (either and self.holds_exact_scatter):
+        if remainder == "exact" or not sketched or (either and self.holds_scatter):
             return min(exact, key=self.seconds)
         return min(exact + sketched if either else sketched, key=self.seconds)
 
 
 def cost_model(design: StoredDesign, tol: float) -> CostModel:
     shape = design.n_stored, design.n_features, design.n_targets
-    return CostModel(*shape, max(tol, design.eps), rates_of(design), design.holds_exact_scatter)
+    return CostModel(*shape, max(tol, design.eps), rates_of(design), design.holds_scatter)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
 from torch_aihs.linalg.preconditioner import Preconditioner
+from torch_aihs.linalg.rank import gram_error
 from torch_aihs.linalg.stopping import Estimate, Limits, Measurement, Status, decide
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
 
@@ -21,6 +22,8 @@ Callback = Callable[[int, Tensor], object]
 Method = Callable[["Descent", Evaluation], Iterator[Iterate]]
 DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-12}
 _DEFAULT_MAX_ITER = 500
+# The share of the tolerance that a bound must meet to stand in for a measurement.
+_SURELY = 0.1
 
 
 class Descent:
@@ -64,6 +67,19 @@ class Descent:
             self.objective = LeastSquares(self.design, old.alphas, old.right_side)
             self._evaluation = None
         return self.objective is not old
+
+    def certify(self, inverse: Preconditioner) -> bool:
+        """Whether a solution from float64 products is so surely enough that it needs no pass."""
+        design = self.design
+        is_wider = design.working_dtype != design.dtype and design.holds_scatter
+        if not is_wider or self.coef is not inverse.solution or inverse.distortion > self.tol:
+            return False
+        absolute, norm = gram_error(design, inverse)
+        bounds = design.read(ratio(absolute, torch.maximum(norm, absolute)) + inverse.distortion)
+        if max(bounds) > self.tol * _SURELY:
+            return False
+        self.reference, self.norm, now = inverse, norm, Measurement(self.step, bounds, bounds)
+        return self._decide(now, None, self._limits()) is Status.CONVERGED
 
     def refine(self, inverse: Preconditioner) -> None:
         """Iterative refinement, for an M that is A up to rounding: each pass is a measurement."""

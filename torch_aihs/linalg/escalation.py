@@ -49,7 +49,7 @@ def escalate(
         squares = design.fitted_squares(suspects) + (alpha * suspects * suspects).sum(0)
         return bool(design.read(squares.max()) <= cutoff**2)
 
-    if found := by_eigenvectors(design, alphas, design.exact_scatter(), are_null):
+    if found := by_eigenvectors(design, alphas, design.scatter(), are_null):
         notes.append("XᵀX was singular or nearly so: used its eigenvectors, checked against X.")
         yield found, exact
     notes.append("X was too ill-conditioned for its Gram matrix: used a QR factorisation.")

@@ -28,6 +28,14 @@ def rank_cutoff(design: Design, largest: float) -> float:
     return max(8 * torch.finfo(design.dtype).eps, factoring)
 
 
+def gram_error(design: Design, inverse: Preconditioner) -> tuple[Tensor, Tensor]:
+    """A bound on ‖W − W*‖_A, and ‖W*‖_A, for the solution from the design's float64 scatter."""
+    coef, targets = inverse.solution, design.moments.y_squares.sqrt()
+    # Each entry of XᵀX and XᵀY is wrong by a few eps times its columns' norms.
+    absolute = 8 * EPS * math.sqrt(inverse.amplification) * (design.term_norms(coef) + targets)
+    return absolute, (coef * design.scatter().xy).sum(0).clamp(min=0).sqrt()
+
+
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # torch advises against cuSOLVER's default, Jacobi's method, for ill-conditioned matrices.
     driver = "gesvd" if matrix.is_cuda and torch.version.cuda else None

@@ -50,8 +50,10 @@ class Head(nn.Linear):
         fitting.require_agreement(ranks, settings, dtype=weight.dtype, **shared)
         return settings
 
-    def _check(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None) -> Data:
-        return check_data(x, y, sample_weight, self.in_features, self.out_features)
+    def _check(
+        self, x: ArrayLike, y: ArrayLike, weight: ArrayLike | None, groups: ArrayLike | None = None
+    ) -> Data:
+        return check_data(x, y, weight, self.in_features, self.out_features, groups)
 
     def _device_for(self, data: Data) -> torch.device:
         return self.weight.device if data.x.is_cpu else data.x.device

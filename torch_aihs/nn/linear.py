@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch_aihs import fitting
 from torch_aihs.nn.head import Head
 from torch_aihs.rows.arrays import ArrayLike
-from torch_aihs.rows.checks import yields_batches
-from torch_aihs.rows.design import Design
+from torch_aihs.rows.checks import Data, yields_batches
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.statistics import Statistics, StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.report import warn
+from torch_aihs.tuning.ridge import Choice, LeftOut
 
 
 class AoptIHSLinear(Head):
@@ -55,6 +55,7 @@ class AoptIHSLinear(Head):
         sample_weight: ArrayLike | None = None,
         *,
         validation: fitting.Validation | None = None,
+        groups: ArrayLike | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
         progress: bool = True,
     ) -> Self:
@@ -69,6 +70,8 @@ class AoptIHSLinear(Head):
             y: Targets of shape (..., out_features), or integer class indices of shape (...).
             sample_weight: Non-negative weights of shape (...).
             validation: (x, y) or (x, y, sample_weight), on which to choose alpha.
+            groups: A number or a name for each row, of shape (...). Rows that share one are held
+                out together while alpha is chosen.
             process_group: The ranks among which the rows are shared. Every one must call `fit`.
             progress: Whether a memory-mapped x may show a progress bar.
         """
@@ -76,15 +79,12 @@ class AoptIHSLinear(Head):
         settings = self._settings(self.alpha, validation, ranks, streamed=y is None)
         if y is None:
             with ranks.together():
-                stream = self._read(x, sample_weight)
+                stream = self._read(x, sample_weight, groups)
             return self._solve_stream(stream, settings, ranks)
         with ranks.together():
-            data = self._check(x, y, sample_weight)
-        device = self._device_for(data)
-        with fitting.isolated(device):
-            dtype = fitting.solving_dtype(self.weight.dtype)
-            design = StoredDesign(data, dtype, self.bias is not None, device, ranks, progress)
-            return self._solve(design, settings, None)
+            data = self._check(x, y, sample_weight, groups)
+        self._fit_rows(data, settings, ranks, progress)
+        return self
 
     def update(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Add a batch to the statistics. The weights change only at `solve`."""
@@ -151,11 +151,15 @@ class AoptIHSLinear(Head):
         with fitting.isolated(device):
             stream.add(data, device)
 
-    def _read(self, batches: Any, sample_weight: ArrayLike | None) -> Stream:
+    def _read(
+        self, batches: Any, sample_weight: ArrayLike | None, groups: ArrayLike | None
+    ) -> Stream:
         if not yields_batches(batches):
             raise TypeError("y is missing. Call fit(x, y), or fit(batches) with (x, y) batches.")
         if sample_weight is not None:
             raise ValueError("sample_weight cannot go with batches. Yield (x, y, sample_weight).")
+        if groups is not None:
+            raise ValueError("A stream keeps no rows to hold out by groups. Call fit(x, y).")
         stream = self._new_stream()
         for number, batch in enumerate(batches):
             with fitting.naming(f"batch {number}"):
@@ -174,10 +178,22 @@ class AoptIHSLinear(Head):
                 statistics = stream.statistics(self.weight.device)
             dtype = fitting.solving_dtype(self.weight.dtype)
             design = StreamedDesign(statistics, dtype, self.bias is not None, ranks)
-            return self._solve(design, settings, stream)
-
-    def _solve(self, design: Design, settings: fitting.Settings, stream: Stream | None) -> Self:
-        answer = fitting.rounded(design, fitting.solve(design, settings), self.weight.dtype)
-        self._take(answer)
-        self._stream, self._unsolved = stream, False
+            self._solve(fitting.choose(design, settings), settings, [], stream)
         return self
+
+    def _fit_rows(
+        self, data: Data, settings: fitting.Settings, ranks: Ranks, progress: bool
+    ) -> LeftOut | None:
+        device, dtype = self._device_for(data), fitting.solving_dtype(self.weight.dtype)
+        with fitting.isolated(device):
+            data, notes = fitting.grouped(data, settings, ranks)
+            design = StoredDesign(data, dtype, self.bias is not None, device, ranks, progress)
+            self._solve(choice := fitting.choose(design, settings), settings, notes, None)
+        return choice.held_out
+
+    def _solve(
+        self, choice: Choice, settings: fitting.Settings, notes: list[str], stream: Stream | None
+    ) -> None:
+        result = fitting.solve(choice, settings.solver, notes)
+        self._take(fitting.rounded(choice.design, result, self.weight.dtype))
+        self._stream, self._unsolved = stream, False

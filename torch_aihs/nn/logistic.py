@@ -7,6 +7,7 @@ import torch
 from torch_aihs import fitting, logistic
 from torch_aihs.nn.head import Head
 from torch_aihs.rows.arrays import ArrayLike
+from torch_aihs.rows.checks import Data
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.solvers import Solver
 
@@ -54,6 +55,7 @@ class AoptIHSLogistic(Head):
         sample_weight: ArrayLike | None = None,
         *,
         validation: fitting.Validation | None = None,
+        groups: ArrayLike | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
         progress: bool = True,
     ) -> Self:
@@ -66,18 +68,26 @@ class AoptIHSLogistic(Head):
             sample_weight: Non-negative weights of shape (...).
             validation: (x, y) or (x, y, sample_weight), on which to choose alpha. Without it, a
                 tenth of each class is held out for the choice, and then all the rows are fitted.
+            groups: A number or a name for each row, of shape (...). Rows that share one are held
+                out together while alpha is chosen.
             process_group: The ranks among which the rows are shared. Every one must call `fit`.
             progress: Whether a fit that takes seconds may show a progress bar.
         """
-        ranks, coupled = Ranks(process_group), self.out_features > 1 and not self.multilabel
+        ranks = Ranks(process_group)
         settings = self._settings(self.alpha, validation, ranks, multilabel=self.multilabel)
         with ranks.together():
-            data = self._check(x, y, sample_weight)
+            data = self._check(x, y, sample_weight, groups)
+        self._fit_rows(data, settings, ranks, progress)
+        return self
+
+    def _fit_rows(
+        self, data: Data, settings: fitting.Settings, ranks: Ranks, progress: bool
+    ) -> None:
         device, dtype = self._device_for(data), self.weight.dtype
+        coupled = self.out_features > 1 and not self.multilabel
         model = logistic.Model(coupled, self.bias is not None, dtype, device, ranks, progress)
         with fitting.isolated(device):
             self._take(logistic.solve(data, settings, model))
-        return self
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ", multilabel=True" * self.multilabel

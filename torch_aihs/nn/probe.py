@@ -54,7 +54,7 @@ class LinearProbe(nn.Module):
             embedding, "tokens" for a row each, or a function pool(output) or
             pool(output, attention_mask) that gives (batch, features).
         normalize: Scale each feature vector to unit length.
-        unpack: unpack(batch), giving (inputs, y) or (inputs, y, sample_weight).
+        unpack: unpack(batch), giving (inputs, y), and perhaps sample_weight and then groups.
         check: Test, on a few examples, that features depend neither on the rest of the batch,
             nor on padding, nor on the run.
         standardize: Penalise the weights of standardised features. The head still takes raw ones.
@@ -146,8 +146,8 @@ class LinearProbe(nn.Module):
         """Run the backbone over the loader once, then solve. A failed fit changes nothing.
 
         Args:
-            loader: Yields (inputs, y), (inputs, y, sample_weight), dicts that hold "labels", or
-                whatever `unpack` takes.
+            loader: Yields (inputs, y), (inputs, y, sample_weight), dicts that hold "labels" and
+                perhaps "groups", or whatever `unpack` takes.
             validation: A loader on which to choose alpha and calibrate.
             process_group: The ranks among which the examples are shared. Every one must call `fit`.
         """

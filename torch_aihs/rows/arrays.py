@@ -1,5 +1,6 @@
 """Viewing whatever the user passed as a tensor, without a copy where torch can describe it."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,20 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
             "batch dimensions and torch.autograd instead."
         ) from None
     return tensor
+
+
+def as_ids(name: str, labels: ArrayLike) -> Tensor:
+    """Numbers or names as int64 on the host. Equal ones stay equal in any batch or process."""
+    if not isinstance(labels, Tensor) and (array := np.asarray(labels)).dtype.kind in "OUSMm":
+        names, places = np.unique(array.astype(str), return_inverse=True)
+        digests = b"".join(hashlib.blake2b(it.encode(), digest_size=8).digest() for it in names)
+        labels = np.frombuffer(digests, np.int64)[places].reshape(array.shape)
+    values = as_tensor(name, labels).detach().cpu()
+    if not values.is_floating_point():
+        return values.long()
+    if not values.isfinite().all():
+        raise ValueError(f"{name} holds a NaN or an infinity. Give every row a number or a name.")
+    return values.long().where(values == values.long(), values.double().view(torch.int64))
 
 
 def _from_numpy(name: str, value: ArrayLike) -> Tensor:

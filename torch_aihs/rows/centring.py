@@ -34,7 +34,7 @@ class Centring:
 
     def block(self, dtype: torch.dtype, with_targets: bool = True) -> Block:
         """All the local rows."""
-        x, y, weight, _ = self._source.data
+        x, y, weight, *_ = self._source.data
         return Block(x, y if with_targets else None, weight, *self.split(self.shift), dtype)
 
     def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:

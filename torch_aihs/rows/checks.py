@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import float64_device
-from torch_aihs.rows.arrays import ArrayLike, as_tensor
+from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
 from torch_aihs.rows.ranks import Ranks
 
 # The Gram matrix, its factor and their temporaries, in float64.
@@ -24,6 +24,7 @@ class Data(NamedTuple):
     y: Tensor  # (n, k), or (n,) int64 class indices
     weight: Tensor | None  # (n,) float64
     n_targets: int
+    groups: Tensor | None = None  # (n,) int64, on the host
 
 
 def check_data(
@@ -32,6 +33,7 @@ def check_data(
     sample_weight: ArrayLike | None,
     in_features: int | None = None,
     out_features: int | None = None,
+    groups: ArrayLike | None = None,
 ) -> Data:
     """Leading dimensions all count as rows. Class indices need `out_features`."""
     x, y = as_tensor("x", x).detach(), as_tensor("y", y).detach()
@@ -58,7 +60,9 @@ def check_data(
     else:
         y = y.reshape(n, k)
     weight = None if sample_weight is None else _check_weight(sample_weight, x)
-    return Data(x.reshape(n, d), y, weight, k)
+    if groups is not None:
+        check_rows("groups", groups := as_ids("groups", groups), x)
+    return Data(x.reshape(n, d), y, weight, k, None if groups is None else groups.reshape(n))
 
 
 def check_matrix(x: Tensor) -> None:

@@ -45,8 +45,8 @@ class Design(abc.ABC):
     def moments(self) -> Moments: ...
 
     @abc.abstractmethod
-    def exact_scatter(self) -> Scatter:
-        """Of all the rows, from float64 products."""
+    def scatter(self) -> Scatter:
+        """Of all the rows, from products in the precision of this view."""
 
     def widened(self) -> Self:
         """A view of the same rows whose passes run in float64. Itself, if they already do."""

@@ -142,5 +142,5 @@ class StreamedDesign(Design):
     def moments(self) -> Moments:
         return self._moments
 
-    def exact_scatter(self) -> Scatter:
+    def scatter(self) -> Scatter:
         return self._scatter

@@ -5,7 +5,7 @@ Centring, weights, precision, blocks, devices and ranks are handled here and bel
 
 import copy
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,8 +19,12 @@ from torch_aihs.kernels.precision import float64_device
 from torch_aihs.rows.centring import Centring
 from torch_aihs.rows.checks import Data, count_rows, require_finite, require_memory
 from torch_aihs.rows.design import Design, Moments, Scatter, out_of_range, range_error
+from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.source import Source
+from torch_aihs.rows.splits import Split, splits_of
+
+T = TypeVar("T")
 
 _GRAM_ROWS = 2048  # a shorter block spends its time adding into the d × d sums
 _FITTED_ELEMENTS = 1 << 23
@@ -51,15 +55,15 @@ class StoredDesign(Design):
         self.device = float64_device(self.source.device)
         self.centring = Centring(self.source, ranks, self.device, fit_intercept)
         self._check_range = check_range
-        self._exact_scatter: Scatter | None = None
+        self._scatter: Scatter | None = None
 
     @property
     def working_dtype(self) -> torch.dtype:
         return self.source.dtype
 
     @property
-    def holds_exact_scatter(self) -> bool:
-        return self._exact_scatter is not None
+    def holds_scatter(self) -> bool:
+        return self._scatter is not None
 
     @property
     def eps(self) -> float:
@@ -83,7 +87,7 @@ class StoredDesign(Design):
         if dtype == self.working_dtype:
             return self
         view = copy.copy(self)
-        view.source = self.source.at(dtype)
+        view.source, view._scatter = self.source.at(dtype), None
         return view
 
     @property
@@ -104,11 +108,25 @@ class StoredDesign(Design):
                 break
         return norms
 
-    def scatter(self, mixture: Mixture | None = None, in_bfloat16: bool = False) -> Scatter:
-        """XᵀX and XᵀY of all the rows, which finds the moments on the way, or of a sketch."""
+    def scatter(
+        self, mixture: Mixture | None = None, in_bfloat16: bool = False, keep: bool = False
+    ) -> Scatter:
+        """XᵀX and XᵀY of all the rows, which finds the moments on the way, or of a sketch.
+
+        The view holds on to that of all the rows if it is in float64, or to `keep`.
+        """
+        if mixture is None and self._scatter is not None:
+            return self._scatter
+        scatter = self.products(mixture, in_bfloat16)[0]
+        if mixture is None and (keep or self.working_dtype == torch.float64):
+            self._scatter = scatter
+        return scatter
+
+    def products(
+        self, mixture: Mixture | None, in_bfloat16: bool = False
+    ) -> tuple[Scatter, Tensor]:
+        """The scatter about these rows' own mean, and their sums of [X 1 Y] about the shift."""
         d, k = self.n_features, self.n_targets
-        if mixture is None and self._exact_scatter is not None:
-            return self._exact_scatter
         for attempt in range(3):
             products, sums = zero_products(d, k, self.device), self.zeros(2, d + 1 + k)
             in_bfloat16 &= self.working_dtype == torch.float32
@@ -125,13 +143,7 @@ class StoredDesign(Design):
         if self.fit_intercept:  # eliminate the column of ones
             ones = products[d] * products[d, d].rsqrt()
             products[:d].addr_(ones[:d], ones, alpha=-1)
-        scatter = Scatter(products[:d, :d], products[:d, d + 1 :])
-        if mixture is None and self.working_dtype == torch.float64:
-            self._exact_scatter = scatter
-        return scatter
-
-    def exact_scatter(self) -> Scatter:
-        return self.widened().scatter()
+        return Scatter(products[:d, :d], products[:d, d + 1 :]), products[d]
 
     def residual_products(
         self, coef: Tensor, with_targets: bool = True, with_products: bool = True
@@ -153,11 +165,6 @@ class StoredDesign(Design):
         """‖Xv‖², for any number of columns v."""
         return self.residual_products(vectors, with_targets=False, with_products=False)[2]
 
-    def squared_error(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        """The weighted mean of (y − Wᵀx − b)², for each target."""
-        misfit = self.residual_products(coef, with_products=False)[1]
-        return misfit / self.moments.weight + (self.intercept(coef) - intercept) ** 2
-
     def mixed(self, mixture: Mixture) -> Tensor:
         """S·[X 1] in the working precision, where each rank's sparse S takes its own rows."""
         size, d = self.source.rows_per_block(), self.n_features
@@ -170,6 +177,17 @@ class StoredDesign(Design):
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum that was taken over the local rows."""
         return self.ranks.sum(local)
+
+    def gathered(self, local: T) -> list[T]:
+        """Every rank's value, which must be on the host."""
+        return self.ranks.gather(local)
+
+    def groups(self) -> Groups:
+        return Groups(self.source.data, self.ranks)
+
+    def splits(self, folds: Any) -> list[Split]:
+        data = self.source.data
+        return splits_of(data, folds, data.y if data.y.ndim == 1 else None, self.ranks)
 
     def largest(self, values: Tensor, count: int) -> Tensor:
         """The indices of those local rows whose values, all at least 0, are among the largest."""

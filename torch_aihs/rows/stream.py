@@ -84,7 +84,7 @@ class Stream:
         statistics, waiting = self._state
         if waiting:
             assert self._buffer is not None
-            x, y, weight, k = self._buffer
+            x, y, weight, k, _ = self._buffer
             assert weight is not None
             rows = Data(x[:waiting], y[:waiting], weight[:waiting], k)
             self._state = (self._with(statistics, rows, x.device), 0)

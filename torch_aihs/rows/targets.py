@@ -1,9 +1,8 @@
-"""Classes as targets: checking them, weighing them, and dealing their rows into folds."""
+"""Classes as targets: checking them, weighing them, and finding those that vary."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -94,13 +93,3 @@ def _only(data: Data, kept: Tensor) -> Data:
         return data._replace(y=data.y[:, kept], n_targets=count)
     # A class that is left out has only rows of weight zero, and −1 matches no column.
     return data._replace(y=(kept.cumsum(0) - 1).where(kept, -1)[data.y], n_targets=count)
-
-
-def dealt_rows(data: Data, strata: Tensor | None, ranks: Ranks, folds: int) -> list[Tensor]:
-    """The local rows of each fold, dealt out stratum by stratum. Weight zero is in none."""
-    order = torch.from_numpy(np.random.default_rng(0).permutation(len(data.x)))
-    if strata is not None:
-        order = order[strata.cpu()[order].argsort(stable=True)]
-    order = order[weights_of(data).cpu()[order] > 0]
-    dealt = sum(ranks.gather(len(order))[: ranks.rank])
-    return [order[(fold - dealt) % folds :: folds] for fold in range(folds)]

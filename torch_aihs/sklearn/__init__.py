@@ -9,10 +9,13 @@ except ImportError as error:
 
 from torch_aihs.sklearn.logistic import AoptIHSLogisticRegression, AoptIHSLogisticRegressionCV
 from torch_aihs.sklearn.ridge import AoptIHSRidge, AoptIHSRidgeClassifier
+from torch_aihs.sklearn.ridge_cv import AoptIHSRidgeClassifierCV, AoptIHSRidgeCV
 
 __all__ = [
     "AoptIHSLogisticRegression",
     "AoptIHSLogisticRegressionCV",
     "AoptIHSRidge",
+    "AoptIHSRidgeCV",
     "AoptIHSRidgeClassifier",
+    "AoptIHSRidgeClassifierCV",
 ]

@@ -1,12 +1,26 @@
 """What the estimators share."""
 
+import inspect
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torch_aihs.solvers.report import warn
+
 _DTYPES = [np.float64, np.float32, np.float16]
+
+
+def accepts_weights(scorer: Any) -> bool:
+    """Warns if it does not. A scorer that scikit-learn made hands them to its metric."""
+    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
+    if "sample_weight" in parameters or any(
+        it.kind is it.VAR_KEYWORD for it in parameters.values()
+    ):
+        return True
+    warn("scoring takes no sample_weight, so every held-out row counts once.", UserWarning)
+    return False
 
 
 class LinearEstimator(BaseEstimator):

@@ -153,7 +153,8 @@ class AoptIHS(Solver):
         budget: float,
     ) -> None:
         if plan.remainder == "exact" and descent.tol:
-            descent.refine(used)
+            if not descent.certify(used):
+                descent.refine(used)
             if descent.status is not Status.SLOW:
                 return
         method = self._method(used)

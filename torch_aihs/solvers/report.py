@@ -4,12 +4,15 @@ import functools
 import inspect
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torch_aihs.rows.design import Design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The relative error above which rounding has made an answer useless.
 USELESS = 0.05
@@ -25,14 +28,25 @@ class AlphaCurve:
 
     Attributes:
         alphas: The grid, ascending.
-        scores: The estimated mean squared error on new rows, of shape (alphas, targets). Of a
-            logistic fit, the mean loss, for the part of the grid that the search went through.
-        method: "leave-one-out", "generalised cross-validation", "held-out rows" or "validation".
+        scores: Their estimates on new rows, of shape (alphas, targets), or (alphas, 1) where the
+            targets are scored together. A logistic fit has only the part of the grid that it tried.
+        method: How rows were held out, such as "leave-one-out", "5 folds" or "validation".
+        scoring: What the scores are, such as "squared_error", "log_loss" or "accuracy".
+        chosen: The alpha that won, or each target's.
     """
 
     alphas: Tensor
     scores: Tensor
     method: str
+    scoring: str = "squared_error"
+    chosen: tuple[float, ...] = ()
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """Score against alpha, with the choice marked, on these matplotlib axes or new ones."""
+        from torch_aihs.display.curve import draw_alpha_curve
+
+        label = f"{self.scoring.replace('_', ' ')}, by {self.method}"
+        return draw_alpha_curve(axes, self.alphas, self.scores, self.chosen, label)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

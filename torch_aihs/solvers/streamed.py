@@ -1,6 +1,5 @@
 """Solving from statistics alone. No rows remain to refine against, so the error is a bound."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.cholesky import by_cholesky
-from torch_aihs.linalg.rank import EPS, by_eigenvectors
+from torch_aihs.linalg.rank import EPS, by_eigenvectors, gram_error
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide
 from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.solvers.aopt_ihs import AoptIHS
@@ -23,7 +22,7 @@ def solve_streamed(design: StreamedDesign, alphas: list[float], solver: Any) -> 
     _warn_of_options(solver)
     tol = getattr(solver, "tol", None)
     tol = _STREAM_TOL[design.dtype] if tol is None else tol
-    scatter, doubtful = design.exact_scatter(), []
+    scatter, doubtful = design.scatter(), []
 
     def note_doubt(suspects: Tensor, alpha: float, cutoff: float) -> bool:
         doubtful.append(not _is_surely_null(design, suspects.shape[1], cutoff))
@@ -33,10 +32,7 @@ def solve_streamed(design: StreamedDesign, alphas: list[float], solver: Any) -> 
     inverse = inverse or by_eigenvectors(design, alphas, scatter, note_doubt)
     assert inverse is not None
     coef, targets = inverse.solution, design.moments.y_squares.sqrt()
-
-    # Each entry of XᵀX and XᵀY is wrong by a few eps times its columns' norms.
-    absolute = 8 * EPS * math.sqrt(inverse.amplification) * (design.term_norms(coef) + targets)
-    norm = (coef * scatter.xy).sum(0).clamp(min=0).sqrt()
+    absolute, norm = gram_error(design, inverse)
     errors = design.read(ratio(absolute, torch.maximum(norm, absolute)))
     # A target that X hardly predicts has no digits to lose: hold it to a hundredth of its norm.
     material = list(map(min, errors, design.read(ratio(absolute, targets / 100))))
@@ -70,7 +66,7 @@ def _is_surely_null(design: StreamedDesign, n_suspects: int, cutoff: float) -> b
     squares = design.moments.x_squares
     live = squares > 0
     scale = squares[live].rsqrt()
-    correlation = design.exact_scatter().xx[live][:, live] * scale * scale[:, None]
+    correlation = design.scatter().xx[live][:, live] * scale * scale[:, None]
     repeats = torch.zeros_like(scale, dtype=torch.bool)
     for column, other in (correlation.abs() > 1 - 8 * EPS).tril(-1).nonzero().tolist():
         if not repeats[column]:

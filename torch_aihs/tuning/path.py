@@ -4,19 +4,20 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_aihs.rows.logits import loss_sums, point_of
+from torch_aihs.rows.parts import parts_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.logistic import LogisticFit
 from torch_aihs.solvers.report import AlphaCurve, warn
-from torch_aihs.tuning.search import AlphaSearch, best_alphas, grid_of
+from torch_aihs.tuning.scoring import Scores, name_of, require_each_target, tally_for
+from torch_aihs.tuning.search import FLAT, AlphaSearch, best_alphas, grid_of
 
-# Multiples of the mean eigenvalue of XᵀX: half decades from 1e-8 to 1.
-_RELATIVE_GRID = [10 ** (power / 2) for power in range(-16, 1)]
+# Multiples of the mean eigenvalue of XᵀX: half decades to 1, and on to where no weight is left.
+_RELATIVE_GRID = [10 ** (power / 2) for power in (*range(-16, 1), 2, 4)]
 # Ranking the values needs less accuracy than the answer does.
 _LOOSENESS = 10
-# The path ends once the score is this share above its best. Less could be the scatter of a plateau.
-_PAST_THE_BEST = 0.005
-# Or once it has fallen to this share of its first value, which leaves nothing to gain.
+# The path ends once the loss is clearly past its best, or has fallen to this share of its first.
 _NEGLIGIBLE = 1e-3
+_PART_ELEMENTS = 1 << 22
 
 
 def choose_on_path(
@@ -37,22 +38,44 @@ def choose_on_path(
             UserWarning,
         )
         return [alpha] * k, None
-    scores, start = design.zeros(0, 1 if whole.coupled else k), None
+    # The user's folds count equally, and ours by their weight.
+    shares = torch.stack([it.moments.weight for _, it in splits]) ** (search.folds is None)
+    tried, start = list[Scores](), None
     for alpha in tqdm(grid[::-1], "alpha", disable=not progress, leave=False, delay=2):
-        total = design.zeros(scores.shape[1])
-        for fit, held_out in splits:
-            fit.solve([alpha] * k, _LOOSENESS)
-            point = point_of(held_out, *(found := fit.coefficients()))
-            total += loss_sums(held_out, point, whole.coupled, with_gradient=False)[1][: len(total)]
-        scores = torch.cat([total[None] / sum(it.moments.weight for _, it in splits), scores])
-        judged = scores if search.per_target else scores.mean(1, keepdim=True)
-        past = judged[0] > (1 + _PAST_THE_BEST) * judged.amin(0)
-        done = past | (judged[0] <= _NEGLIGIBLE * judged[-1])
-        is_best, is_done = design.read(torch.stack([scores.mean(1).argmin() == 0, done.all()]))
-        start = found if is_best else start
+        found = [_scores(fit, alpha, held_out, search) for fit, held_out in splits]
+        tried.insert(0, Scores.mean(found, shares))
+        scores = Scores(*map(torch.cat, zip(*tried, strict=True)))
+        if search.per_target:
+            require_each_target(scores, k)
+        loss = scores.loss if search.per_target else scores.loss.mean(1, keepdim=True)
+        is_past = (loss[0] > (1 + FLAT) * loss.amin(0)) & (scores.best(search.per_target) > 0)
+        done = (is_past | (loss[0] <= _NEGLIGIBLE * loss[-1])).all()
+        is_best, is_done = design.read(torch.stack([scores.best(False)[0] == 0, done]))
+        start = splits[-1][0].coefficients() if is_best else start
         if is_done:
             break
     if start is not None:
         whole.start_from(*start, like=splits[-1][0])
-    curve = AlphaCurve(design.tensor(grid[-len(scores) :]), scores, method)
-    return best_alphas(design, search, curve, k, _PAST_THE_BEST, len(scores) == len(grid))
+    values = design.tensor(grid[-len(tried) :])
+    alphas = best_alphas(design, values, scores, search.per_target, len(tried) == len(grid))
+    scoring = name_of(search.scoring, "log_loss")
+    curve = AlphaCurve(values.cpu(), scores.shown.cpu(), method, scoring, tuple(alphas))
+    return alphas * (k // len(alphas)), curve
+
+
+def _scores(fit: LogisticFit, alpha: float, held_out: StoredDesign, search: AlphaSearch) -> Scores:
+    """A `scoring` is shown the probabilities."""
+    fit.solve([alpha] * fit.n_outputs, _LOOSENESS)
+    coef, intercept = fit.coefficients()
+    sums = loss_sums(
+        held_out, point_of(held_out, coef, intercept), fit.coupled, with_gradient=False
+    )
+    loss = sums[1][None, : 1 if fit.coupled else None] / held_out.moments.weight
+    if search.scoring is None:
+        return Scores(loss, loss, loss)
+    tally, columns = tally_for(search.scoring, held_out, 1), range(fit.n_outputs)
+    for part in parts_of(held_out, None, _PART_ELEMENTS // sum(coef.shape) + 1):
+        logits = torch.addmm(intercept, part.x.double(), coef)
+        chances = logits.softmax(1) if fit.coupled else logits.sigmoid()
+        tally.add(part, columns, (part.targets(columns).double() - chances)[:, None])
+    return tally.scores()._replace(loss=loss)

@@ -1,170 +1,119 @@
-"""Choosing alpha from one eigendecomposition."""
+"""What a search for alpha is asked to do, and how its scores become a choice."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_aihs.linalg.rank import EPS
-from torch_aihs.rows.dense import dense_rows, scatter_of
+from torch_aihs.rows.checks import require_choice, require_integer
 from torch_aihs.rows.design import Design
-from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.solvers.report import AlphaCurve, warn
+from torch_aihs.rows.splits import Listed
+from torch_aihs.solvers.report import warn
+from torch_aihs.tuning.scoring import SCORINGS, Scores
 
 # Multiples of the mean eigenvalue of XᵀX: half decades from 1e-6 to 1e3.
 _RELATIVE_GRID = [10 ** (power / 2) for power in range(-12, 7)]
-# Below this 1 − leverage, float32 products lose the leave-one-out residual's digits.
-_FLOAT32_SLACK = 1e-2
+# A score is flat where it moves by less than this share of itself, which is a plateau's scatter,
+FLAT = 0.005
+# or by less than this share of the curve's height.
+_NEGLIGIBLE = 1e-4
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class AlphaSearch:
-    """Pass as `alpha` to have the fit choose it. `alpha="auto"` is `AlphaSearch()`.
+    """Pass as `alpha` to have the fit choose it, by exact scores.
 
-    The score is the mean squared error: on the validation set where one is given, else by exact
-    leave-one-out where the rows are at hand, else by generalised cross-validation. A logistic
-    head scores its own loss, on the validation set or on held-out rows, and goes down the grid only
-    until the score has passed its best.
+    They come from the validation set or the `folds` where either is given. Otherwise a
+    least-squares fit leaves out each row or group in turn, and a stream uses generalised
+    cross-validation. A logistic fit holds out a tenth of the rows, and goes down the grid only
+    until the score has passed its best. `alpha="auto"` differs in that it groups repeated rows,
+    and estimates the scores where the rows are many.
 
     Args:
         grid: The positive values to try. By default 19, from 1e-6 to 1e3 times the mean
             eigenvalue of XᵀX, so that they follow the scale of the features and the weights. For a
-            logistic head, 17 from 1e-8 to 1 times it.
+            logistic head, 19 from 1e-8 to 100 times it.
         per_target: Choose one value for each target, not one for all.
+        folds: A number of shuffled folds, which keep groups whole and classes even. Or (train,
+            test) pairs of row indices or masks, or a scikit-learn splitter. The score is the mean
+            of theirs.
+        scoring: "squared_error", "accuracy" or "correlation". By default, the head's own loss.
+            Or scoring(predictions, y), with sample_weight= too if the rows have weights, giving a
+            number or one for each target. Higher is better, unless its `higher_is_better` is False.
     """
 
     grid: Sequence[float] | None = None
     per_target: bool = False
+    folds: Any = None
+    scoring: str | Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if self.grid is None:
-            return
-        try:
-            grid = tuple(sorted({float(value) for value in self.grid}))
-        except (TypeError, ValueError):
-            grid = ()
-        if not grid or not all(0 < value < float("inf") for value in grid):
-            raise ValueError(f"grid must list positive, finite numbers, not {self.grid!r}.")
-        object.__setattr__(self, "grid", grid)
+        if self.grid is not None:
+            object.__setattr__(self, "grid", _checked_grid(self.grid))
+        if isinstance(self.folds, numbers.Number):
+            require_integer("folds", self.folds, 2)
+            object.__setattr__(self, "folds", int(self.folds))  # type: ignore[call-overload]
+        elif not (isinstance(self.folds, Listed | None) or hasattr(self.folds, "get_n_splits")):
+            object.__setattr__(self, "folds", Listed(self.folds))
+        if self.scoring is not None and not callable(self.scoring):
+            require_choice("scoring", self.scoring, *SCORINGS)
+
+    def _shared(self) -> tuple[object, ...]:
+        """What every rank must agree on. Each has splits of its own rows."""
+        folds = self.folds if isinstance(self.folds, int | None) else "splits"
+        scoring = "function" if callable(self.scoring) else self.scoring
+        return type(self).__name__, self.grid, self.per_target, folds, scoring
 
 
-def choose_alpha(
-    design: Design, search: AlphaSearch, validation: StoredDesign | None
-) -> tuple[list[float], AlphaCurve]:
-    if validation is None and design.n_rows - design.fit_intercept < 1:
-        raise ValueError("alpha cannot be chosen from 1 sample. Pass a number, or more rows.")
-    if isinstance(design, StoredDesign) and design.is_wide:
-        curve = _dual_curve(design, search, validation)
-    else:
-        curve = _primal_curve(design, search, validation)
-
-    return best_alphas(design, search, curve, design.n_targets)
+class Automatic(AlphaSearch):
+    """What `alpha="auto"` stands for."""
 
 
-def best_alphas(
-    design: Design,
-    search: AlphaSearch,
-    curve: AlphaCurve,
-    n_targets: int,
-    flat: float = 0.0,
-    is_whole_grid: bool = True,
-) -> tuple[list[float], AlphaCurve]:
-    """Warns if the best lies at an edge, and beats its neighbour by more than the share `flat`."""
-    scores = curve.scores if search.per_target else curve.scores.mean(1, keepdim=True)
-    scores = design.agreed(scores).nan_to_num(torch.inf, torch.inf).cpu()
-    grid, best = design.read(curve.alphas), scores.argmin(0).tolist()
-    edges = [(0, 1, "smallest")] * is_whole_grid + [(len(grid) - 1, -2, "largest")]
-    for edge, inner, side in edges:
-        at_edge = [target for target, index in enumerate(best) if index == edge]
-        if len(grid) > 1 and (scores[edge, at_edge] * (1 + flat) < scores[inner, at_edge]).any():
-            warn(
-                f"The best alpha, {grid[edge]:.3g}, is the {side} on the grid, so a better one "
-                "may lie past its edge. Widen the grid with alpha=AlphaSearch(grid).",
-                UserWarning,
-            )
-    alphas = [grid[index] for index in best] * (1 if search.per_target else n_targets)
-    return alphas, AlphaCurve(curve.alphas.cpu(), curve.scores.cpu(), curve.method)
+def _checked_grid(values: Sequence[float]) -> tuple[float, ...]:
+    try:
+        grid = tuple(sorted({float(value) for value in values}))
+    except (TypeError, ValueError):
+        grid = ()
+    if not grid or not all(0 < value < float("inf") for value in grid):
+        raise ValueError(f"grid must list positive, finite numbers, not {values!r}.")
+    return grid
+
+
+def _mean_eigenvalue(design: Design) -> Tensor:
+    mean = design.moments.x_squares.sum() / min(design.n_rows, design.n_features)
+    return mean.where(mean > 0, 1)
 
 
 def grid_of(design: Design, search: AlphaSearch, relative: list[float] = _RELATIVE_GRID) -> Tensor:
     if search.grid is not None:
         return design.tensor(list(search.grid))
-    mean = design.moments.x_squares.sum() / min(design.n_rows, design.n_features)
-    return design.tensor(relative) * mean.where(mean > 0, 1)
+    return design.tensor(relative) * _mean_eigenvalue(design)
 
 
-def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(matrix)
-    return values.where(values > EPS * values[-1], 0), vectors
-
-
-def _primal_curve(
-    design: Design, search: AlphaSearch, validation: StoredDesign | None
-) -> AlphaCurve:
-    scatter = design.exact_scatter()
-    grid, (values, vectors) = grid_of(design, search), _eigen(scatter.xx)
-    inverse = 1 / (values + grid[:, None])  # (alphas, d)
-    rotated = vectors.T @ scatter.xy
-    coefs = (vectors @ (row[:, None] * rotated) for row in inverse)
-    if validation is not None:
-        scores = [validation.squared_error(coef, design.intercept(coef)) for coef in coefs]
-        return AlphaCurve(grid, torch.stack(scores), "validation")
-    if isinstance(design, StoredDesign):
-        operand, narrow = torch.cat([vectors, *coefs], dim=1), design.narrowed()
-        scores_, is_tight = _leave_one_out(narrow, operand, inverse)
-        if is_tight and narrow.eps > design.eps:
-            scores_, _ = _leave_one_out(design, operand, inverse)
-        return AlphaCurve(grid, scores_, "leave-one-out")
-
-    moments = design.moments
-    explained = (inverse * (1 + grid[:, None] * inverse)) @ rotated**2
-    residual = (moments.y_squares - explained).clamp(min=0)
-    # n minus the degrees of freedom, summed so that it does not cancel when n < d.
-    live = values > 0
-    free = design.n_rows - design.fit_intercept - live.sum()
-    free = free + (grid[:, None] * inverse * live).sum(1, keepdim=True)
-    scores_ = (residual / moments.weight / (free / design.n_rows) ** 2).where(free > 0, torch.inf)
-    return AlphaCurve(grid, scores_, "generalised cross-validation")
-
-
-def _leave_one_out(design: StoredDesign, operand: Tensor, inverse: Tensor) -> tuple[Tensor, bool]:
-    """The mean of (residual / (1 − leverage))², and whether a leverage is too near 1 for float32.
-
-    `operand` holds the eigenvectors, then each alpha's coefficients.
-    """
-    d, total = design.n_features, design.moments.weight
-    scores, tight = design.zeros(len(inverse), design.n_targets), design.zeros()
-    for _, block, values in design.fitted(operand):
-        weight = total.new_ones(len(values)) if block.weight is None else block.weight.to(total)
-        spread = (values[:, :d].square_() @ inverse.T.to(values)).to(total)
-        slack = 1 - weight[:, None] * (spread + design.fit_intercept / total)  # (rows, alphas)
-        fitted = values[:, d:].unflatten(1, scores.shape).to(total)
-        residual = design.targets(block)[:, None] - fitted
-        terms = residual.div_(slack[..., None]).square_().mul_(weight[:, None, None])
-        scores += terms.where(weight[:, None, None] > 0, 0).sum(0)
-        tight += (slack < _FLOAT32_SLACK).sum()
-    return design.total(scores) / total, design.read(design.total(tight)) > 0
-
-
-def _dual_curve(
-    design: StoredDesign, search: AlphaSearch, validation: StoredDesign | None
-) -> AlphaCurve:
-    """With G = (XXᵀ + alpha·I)⁻¹, the leave-one-out residual is (Gy)ᵢ / Gᵢᵢ."""
-    d = design.n_features
-    rows, root = dense_rows(design)
-    x, grid = rows[:, :d], grid_of(design, search)
-    # Centring leaves a null direction. Lift it clear of rounding, and take its term out below.
-    unit = root / root.norm() * design.fit_intercept
-    lift = design.moments.x_squares.sum() / len(x)
-    values, vectors = _eigen(scatter_of(x.T, len(x), torch.float64).xx + lift * unit.outer(unit))
-    rotated, squares, scores = vectors.T @ rows[:, d:], vectors.square(), []
-    for alpha in grid:
-        dual = vectors @ (rotated / (values + alpha)[:, None])
-        if validation is not None:
-            coef = x.T @ dual
-            scores.append(validation.squared_error(coef, design.intercept(coef)))
-        else:
-            diagonal = squares @ (1 / (values + alpha)) - unit**2 / (lift + alpha)
-            scores.append((dual / diagonal[:, None]).square().sum(0) / design.moments.weight)
-    return AlphaCurve(grid, torch.stack(scores), "validation" if validation else "leave-one-out")
+def best_alphas(
+    design: Design, grid: Tensor, scores: Scores, per_target: bool, is_whole_grid: bool = True
+) -> list[float]:
+    """One, or one for each target. Warns if a better one may lie past an edge of the grid."""
+    cost, best = design.agreed(scores.judged(per_target)).cpu(), scores.best(per_target)
+    alphas, middle, best = (
+        design.read(grid),
+        design.read(_mean_eigenvalue(design)),
+        design.read(best),
+    )
+    height = cost.nan_to_num(0, 0, 0).abs().amax(0)
+    # On the wrong side of the mean eigenvalue, a flat score only shows that the grid is far off.
+    edges = [(0, 1, "smallest", alphas[0] <= middle)] * is_whole_grid
+    edges += [(len(alphas) - 1, -2, "largest", alphas[-1] >= middle)]
+    for edge, inner, side, may_be_flat in edges if len(alphas) > 1 else ():
+        is_falling = cost[inner] - cost[edge] > may_be_flat * (
+            FLAT * cost[edge].abs() + _NEGLIGIBLE * height
+        )
+        if is_falling[[index == edge for index in best]].any():
+            warn(
+                f"The best alpha, {alphas[edge]:.3g}, is the {side} on the grid, so a better one "
+                "may lie past its edge. Widen the grid with alpha=AlphaSearch(grid).",
+                UserWarning,
+            )
+    return [alphas[index] for index in best]

@@ -115,7 +115,7 @@ def test_unpack_reads_any_batch():
     probe = probe_of(unpack=lambda it: (it["sample"]["signal"], it["meta"][0])).fit(loader)
     assert_same_fit(probe, probe_of().fit([(x, y)]))
     assert probe.evaluate(loader)["accuracy"] > 0.5
-    for unpack in (lambda it: x, lambda it: (x, y, y, y)):
+    for unpack in (lambda it: x, lambda it: (x, y, y, y, y)):
         with pytest.raises(TypeError, match=r"batch 0.*unpack"):
             probe_of(unpack=unpack).fit(loader)
 

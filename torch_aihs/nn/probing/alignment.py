@@ -1,4 +1,4 @@
-"""Pairing a batch's features with its targets and weights, one row each."""
+"""Pairing a batch's features with its targets, weights and groups, one row each."""
 
 import math
 from typing import NamedTuple
@@ -17,12 +17,13 @@ class Rows(NamedTuple):
     features: dict[str, Tensor]
     y: Tensor
     weight: Tensor | None
+    groups: Tensor | None
 
     def where(self, kept: Tensor) -> "Rows":
         if kept.all():
             return self
         features = {name: x[kept.to(x.device)] for name, x in self.features.items()}
-        return Rows(features, self.y[kept], None if self.weight is None else self.weight[kept])
+        return Rows(features, self.y[kept], *(it if it is None else it[kept] for it in self[2:]))
 
 
 def by_example(found: ByLayer, views: int, batch: Batch, are_classes: bool, say: Say) -> Rows:
@@ -40,7 +41,8 @@ def by_example(found: ByLayer, views: int, batch: Batch, are_classes: bool, say:
     if views > 1:
         y = y.repeat_interleave(views, 0)
         weight = None if weight is None else weight.repeat_interleave(views)
-    rows = Rows({name: features.values for name, features in found.items()}, y, weight)
+    groups = None if batch.groups is None else batch.groups.repeat_interleave(views)
+    rows = Rows({name: features.values for name, features in found.items()}, y, weight, groups)
     if not are_classes or y.is_floating_point() or y.numel() != len(y):
         return rows
     labelled = y.flatten() != IGNORED
@@ -76,7 +78,8 @@ def by_token(found: ByLayer, batch: Batch, are_classes: bool, say: Say) -> Rows:
         )
         kept &= y >= 0
     flat = {name: features.values.flatten(0, -2) for name, features in found.items()}
-    return Rows(flat, y, weight).where(kept)
+    groups = None if batch.groups is None else batch.groups.repeat_interleave(math.prod(grid[1:]))
+    return Rows(flat, y, weight, groups).where(kept)
 
 
 def _on_host(batch: Batch) -> tuple[Tensor, Tensor | None]:

@@ -1,4 +1,4 @@
-"""Taking a loader's batches apart into inputs, targets and weights."""
+"""Taking a loader's batches apart into inputs, targets, weights and groups."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,8 +9,16 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from torch_aihs.nn.probing import masks, modules
-from torch_aihs.nn.probing.calls import TARGET_KEYS, WEIGHT_KEY, Call, describe, is_collated_list
-from torch_aihs.rows.arrays import as_tensor
+from torch_aihs.nn.probing.buffer import Buffer
+from torch_aihs.nn.probing.calls import (
+    GROUPS_KEY,
+    TARGET_KEYS,
+    WEIGHT_KEY,
+    Call,
+    describe,
+    is_collated_list,
+)
+from torch_aihs.rows.arrays import as_ids, as_tensor
 from torch_aihs.rows.ranks import Ranks
 
 Unpack = Callable[[Any], Any]
@@ -24,6 +32,7 @@ class Batch(NamedTuple):
     inputs: Any
     y: Tensor
     weight: Tensor | None
+    groups: Tensor | None
 
 
 class Reader:
@@ -40,14 +49,17 @@ class Reader:
         self.collated = getattr(loader, "collate_fn", None) is default_collate
         self.names: dict[str, int] = {}
         self._unpack, self._backbone, self._say = unpack, backbone, say
-        self._thirds: list[Tensor] = []
+        self._thirds = Buffer()
         self._forms: dict[str, bool] = {}
 
     def __call__(self, batch: Any) -> Batch:
         if self._unpack is not None:
             batch = self._unpack(batch)
+        groups = None
         if isinstance(batch, Mapping):
             inputs, y, weight = self._of_mapping(batch)
+            if GROUPS_KEY not in modules.parameters_of(modules.unwrapped(self._backbone)):
+                groups = batch.get(GROUPS_KEY)
         elif not isinstance(batch, tuple | list) or len(batch) < 2:
             raise TypeError(
                 f"expected (x, y), (x, y, sample_weight) or a dict, and got {describe(batch)}. "
@@ -55,18 +67,37 @@ class Reader:
             )
         elif self._unpack is None:
             inputs, y, weight = self._of_sequence(batch)
-        elif len(batch) > 3:
+        elif len(batch) > 4:
             raise TypeError(
-                f"unpack returned {len(batch)} items. Return (inputs, y) or (inputs, y, weight)."
+                f"unpack returned {len(batch)} items. Return (inputs, y), (inputs, y, weight) or "
+                "(inputs, y, weight, groups)."
             )
         else:
-            inputs, y, weight = (*batch, None)[:3]
+            inputs, y, weight, groups = (*batch, None, None)[:4]
         weight = None if weight is None else as_tensor(WEIGHT_KEY, weight).detach()
-        return Batch(inputs, self._targets(y, inputs), weight)
+        y = self._targets(y, inputs)
+        return Batch(inputs, y, weight, self._groups(groups, len(y)))
+
+    @property
+    def has_groups(self) -> bool:
+        return self._forms.get(GROUPS_KEY, False)
+
+    def _groups(self, groups: Any, n: int) -> Tensor | None:
+        if n and self._forms.setdefault(GROUPS_KEY, groups is not None) != (groups is not None):
+            raise ValueError("only some batches have groups. Give them in all, or in none.")
+        if groups is None:
+            return None
+        ids = as_ids(GROUPS_KEY, groups)
+        if ids.shape not in ((n,), (n, 1)):
+            raise ValueError(
+                f"groups has shape {tuple(ids.shape)}, but the batch has {n} examples. Give each "
+                "one number or name, or drop it with unpack=."
+            )
+        return ids.flatten()
 
     def weights_are_indices(self, ranks: Ranks, say: Say) -> bool:
         """Whether the third items only numbered the examples, which shows once all are read."""
-        shares = ranks.gather(torch.cat(self._thirds) if self._thirds else None)
+        shares = ranks.gather(self._thirds.finish() if len(self._thirds) else None)
         if all(share is None for share in shares):
             return False
         values = torch.cat([share for share in shares if share is not None])
@@ -106,7 +137,7 @@ class Reader:
         third = extras[0].detach()
         third = third[:, 0] if third.shape[1:] == (1,) else third
         if third.ndim == 1:
-            self._thirds.append(third.to("cpu", copy=True))
+            self._thirds.append(third)
             return batch[0], batch[1], third
         self._say(
             "The batches' third item is not one number for each example, and is ignored. If it "

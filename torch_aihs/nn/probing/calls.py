@@ -15,7 +15,7 @@ from torch_aihs.nn.probing.modules import parameters_of
 from torch_aihs.rows.arrays import as_tensor
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
-WEIGHT_KEY = "sample_weight"
+WEIGHT_KEY, GROUPS_KEY = "sample_weight", "groups"
 Parameters = Mapping[str, inspect.Parameter]
 
 
@@ -199,7 +199,8 @@ def _forms_of_sequence(inputs: Any, parameters: Parameters) -> Iterator[Call]:
 def _forms_of_mapping(
     inputs: Mapping[str, Any], parameters: Parameters, backbone: nn.Module
 ) -> Iterator[Call]:
-    given = {key: inputs[key] for key in inputs if key not in (*TARGET_KEYS, WEIGHT_KEY)}
+    ours = [*TARGET_KEYS, WEIGHT_KEY, *[GROUPS_KEY] * (GROUPS_KEY not in parameters)]
+    given = {key: inputs[key] for key in inputs if key not in ours}
     first = next(iter(parameters), "0")
 
     def call(positional: dict[str, Any], named: dict[str, Any]) -> Call:

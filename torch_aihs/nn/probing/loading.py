@@ -61,7 +61,7 @@ class Loading:
         """Read the loader once. With head(layer, features), only its scores are kept."""
         ranks, store, doubts = self.ranks, Store(narrowest), list[str]()
         reader = Reader(loader, self.unpack, self.extractor.backbone, self.say)
-        hidden = not self.progress or ranks.rank > 0
+        hidden, examples = not self.progress or ranks.rank > 0, 0
         with ranks.together():
             _require_batches(loader)
             with tqdm(loader, desc=title, unit="batch", disable=hidden, leave=False) as batches:
@@ -70,6 +70,10 @@ class Loading:
                         batch = reader(raw)
                     if not len(batch.y):
                         continue
+                    if batch.groups is None:  # an example's views or tokens belong together
+                        own = torch.arange(examples, examples + len(batch.y), device="cpu")
+                        batch = batch._replace(groups=own * ranks.size + ranks.rank)
+                    examples += len(batch.y)
                     rows = self._rows(batch, number, reader.collated and self.unpack is None)
                     if head is not None:
                         scores = {name: head(name, x) for name, x in rows.features.items()}
@@ -78,6 +82,8 @@ class Loading:
                         store.append(rows)
             rows = store.finish()
         rows = self._completed(rows)
+        if not any(ranks.gather(reader.has_groups)) and not _have_several_rows(rows, ranks):
+            rows = rows._replace(groups=None)
         if reader.weights_are_indices(ranks, doubts.append):
             rows = rows._replace(weight=None)
         if self.training:
@@ -136,6 +142,12 @@ class Loading:
                 "probe.classes, or drop those examples."
             )
         return y.new_tensor([places[name] for name in codes])[y]
+
+
+def _have_several_rows(rows: Rows, ranks: Ranks) -> bool:
+    """Whether the examples do, and are several themselves, so that one can be held out."""
+    examples = 0 if rows.groups is None else len(rows.groups.unique_consecutive())
+    return 1 < sum(ranks.gather(examples)) < sum(ranks.gather(len(rows.y)))
 
 
 def _require_batches(loader: object) -> None:

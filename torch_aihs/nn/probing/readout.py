@@ -17,14 +17,19 @@ from torch_aihs.nn.probing.calibration import (
 from torch_aihs.nn.probing.metrics import MAIN_METRICS, default_metrics
 from torch_aihs.nn.probing.task import TASKS, Task
 from torch_aihs.rows.checks import Data, require_finite
+from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
+from torch_aihs.rows.repeats import with_repeats_grouped
+from torch_aihs.rows.splits import Split, dealt_splits, splits_of
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.targets import class_totals, dealt_rows, weights_of
+from torch_aihs.rows.targets import class_totals, weights_of
 from torch_aihs.solvers import Solver
 from torch_aihs.tuning.search import AlphaSearch
 
 # Enough held-out scores for a temperature. Fewer rows are cross-validated to approach it.
-_HELD_OUT, _MOST_HELD_OUT, _FOLDS = 500, 10_000, 5
+_HELD_OUT, _HELD_OUT_GROUPS, _MOST_HELD_OUT, _FOLDS = 500, 20, 10_000, 5
+# The search for alpha can give left-out scores with no refit, so it is asked for more.
+_LEFT_OUT = 4096
 # Classes are uneven when the rarest has less than this share of the commonest one's weight.
 _UNEVEN = 0.5
 
@@ -121,23 +126,23 @@ class Readout(nn.Module):
             design = StoredDesign(data, dtype, True, device, ranks, recipe.progress)
             scaling = _standardise(design, data, validation)
         searching = validation is not None and isinstance(recipe.alpha, str | AlphaSearch)
-        head.fit(
-            *data[:3],
-            validation=validation[:3] if validation is not None and searching else None,
-            process_group=ranks.group,
-            progress=recipe.progress,
-        )
+        scoring = validation[:3] if validation is not None and searching else None
+        settings = head._settings(recipe.alpha, scoring, ranks)
+        searched = data if fitting.uses_groups(settings) else data._replace(groups=None)
+        left_out = head._fit_rows(searched, settings, ranks, recipe.progress)
         totals = None if self.task.name == "regression" else class_totals(data, ranks)
         evenness = 1.0
         if totals is not None and self.task.name == "classification":
             evenness = float(totals[totals > 0].min() / totals.max())
-        parts = []
+        held_out = None
         if validation is not None:
-            parts = [_scored(validation, head.weight.T, head.bias)]
+            held_out = _joined([_scored(validation, head.weight.T, head.bias)], ranks)
         elif compared or (totals is not None and not self.is_logistic):
             wanted = _HELD_OUT / evenness if evenness < _UNEVEN else _HELD_OUT
-            parts = self._cross_validate(data, ranks, recipe, wanted)
-        held_out = _joined([part for theirs in ranks.gather(parts) for part in theirs])
+            if left_out is not None:
+                plenty = _MOST_HELD_OUT if compared or self.task.name == "multilabel" else _LEFT_OUT
+                held_out = left_out(min(max(wanted, plenty), _FOLDS * _MOST_HELD_OUT))
+            held_out = held_out or _joined(self._cross_validate(data, ranks, recipe, wanted), ranks)
         if totals is not None:
             scored = None if self.is_logistic else held_out
             self._calibrate(scored, totals > 0, evenness < _UNEVEN, ranks)
@@ -157,19 +162,16 @@ class Readout(nn.Module):
     def _cross_validate(
         self, data: Data, ranks: Ranks, recipe: Recipe, wanted: float
     ) -> list[Data]:
-        """Scores of rows that a refit did not see. A weight of zero holds them out, uncopied."""
-        report, weight, blank = self.head.report, weights_of(data), self.head.weight
+        """Scores of rows that a refit did not see."""
+        report, blank, scored = self.head.report, self.head.weight, []
         assert report is not None
-        folds = min(max(_FOLDS, report.n_rows // _MOST_HELD_OUT), report.n_rows)
-        needed = min(folds, _FOLDS, math.ceil(wanted * folds / report.n_rows)) if folds > 1 else 0
-        fixed, scored = recipe._replace(alpha=report.alpha, solver=None), []
+        fixed = recipe._replace(alpha=report.alpha, solver=None)
         refit = _blank_head(blank.shape[1], self.task, fixed, blank.device, blank.dtype)
-        # Dealt class by class, so that no fold takes the whole of a small one.
-        for rows in dealt_rows(data, data.y if data.y.ndim == 1 else None, ranks, folds)[:needed]:
-            rest = weight.index_fill(0, rows, 0)
-            refit.fit(data.x, data.y, rest, process_group=ranks.group, progress=recipe.progress)
-            left_out = Data(data.x[rows], data.y[rows], weight[rows], data.n_targets)
-            scored.append(_scored(left_out, refit.weight.T, refit.bias))
+        for split in _splits(data, ranks, recipe, wanted):
+            rest = split.training(data)
+            refit.fit(*rest[:3], process_group=ranks.group, progress=recipe.progress)
+            x, y, weight = (part[split.test] for part in (data.x, data.y, weights_of(data)))
+            scored.append(_scored(Data(x, y, weight, data.n_targets), refit.weight.T, refit.bias))
         return scored
 
     def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> None:
@@ -188,6 +190,19 @@ class Readout(nn.Module):
                 temperature[seen], offset[seen] = softmax_lines(scores, labels, weight, shared)
         self.temperature.copy_(ranks.first(temperature))
         self.offset.copy_(ranks.first(offset).where(seen, -torch.inf))
+
+
+def _splits(data: Data, ranks: Ranks, recipe: Recipe, wanted: float) -> list[Split]:
+    """The search's own, which may keep to an order in time. Or enough folds for `wanted` rows."""
+    strata, given = data.y if data.y.ndim == 1 else None, getattr(recipe.alpha, "folds", None)
+    if not isinstance(given, int | None):
+        return splits_of(data, given, strata, ranks)
+    groups = Groups(with_repeats_grouped(data, ranks), ranks)
+    n_rows = int(groups.sizes.sum())
+    folds = min(max(_FOLDS, n_rows // _MOST_HELD_OUT), len(groups))
+    share = max(wanted / n_rows, _HELD_OUT_GROUPS / len(groups))
+    needed = min(_FOLDS, math.ceil(share * folds)) if folds > 1 else 0
+    return dealt_splits(groups, groups.dealt(folds, strata))[:needed]
 
 
 def _blank_head(
@@ -214,9 +229,9 @@ def _scored(data: Data, coef: Tensor, intercept: Tensor) -> Data:
     return Data(scores, data.y, weights_of(data), data.n_targets)
 
 
-def _joined(parts: list[Data]) -> Data | None:
-    """Their rows that have any weight."""
-    parts = [part for part in parts if weights_of(part).any()]
+def _joined(parts: list[Data], ranks: Ranks) -> Data | None:
+    """Those of all the ranks' rows that have any weight."""
+    parts = [part for theirs in ranks.gather(parts) for part in theirs if weights_of(part).any()]
     if not parts:
         return None
     scores, y, weight = (torch.cat(column) for column in list(zip(*parts, strict=True))[:3])

@@ -33,7 +33,7 @@ class Task(NamedTuple):
             for name, x in like.features.items() if like else ():
                 check_data(rows.features[name][:0], data.y[:0], None, x.shape[1], self.n_outputs)
         count_rows(data, ranks)
-        return data
+        return data._replace(groups=rows.groups)
 
     def _targets(self, y: Tensor) -> Tensor:
         """y as the head takes it."""

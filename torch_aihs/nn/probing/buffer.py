@@ -1,0 +1,52 @@
+"""A tensor that grows batch by batch: in memory while it is small, and then in a temporary file."""
+
+import math
+import mmap
+import tempfile
+from typing import IO
+
+import torch
+from torch import Tensor
+
+
+class Buffer:
+    """Rows of one shape, on the host, in a dtype that holds them all.
+
+    It is one allocation, which grows in place. A list of even tiny tensors would pin the freed
+    memory of every batch between them, and so double the footprint.
+    """
+
+    def __init__(self, memory_bytes: float = math.inf) -> None:
+        self._limit, self._memory, self._length = memory_bytes, bytearray(), 0
+        self._file: IO[bytes] | None = None
+        self.dtype, self.row_shape = torch.bool, torch.Size()
+
+    def __len__(self) -> int:
+        return self._length
+
+    def append(self, rows: Tensor) -> None:
+        dtype = torch.promote_types(self.dtype, rows.dtype)
+        if self._length and dtype != self.dtype:
+            rows = torch.cat([self.finish(), rows.cpu()])
+        self.dtype, self.row_shape, self._length = dtype, rows.shape[1:], self._length + len(rows)
+        if rows.numel():
+            flat = rows.to("cpu", dtype).reshape(-1).contiguous()
+            self._memory += flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
+        if self._file is None and len(self._memory) > self._limit:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it outlives this call)
+        if self._file is not None:
+            self._file.write(self._memory)
+            self._memory.clear()
+
+    def finish(self) -> Tensor:
+        """Hands over the rows, uncopied, and is empty again."""
+        memory: bytearray | mmap.mmap = self._memory
+        if self._file is not None:
+            with self._file as file:
+                file.flush()
+                memory = mmap.mmap(file.fileno(), 0)
+        shape = self._length, *self.row_shape
+        self._memory, self._length, self._file = bytearray(), 0, None
+        if not len(memory):
+            return torch.empty(shape, dtype=self.dtype, device="cpu")
+        return torch.frombuffer(memory, dtype=self.dtype).view(shape)

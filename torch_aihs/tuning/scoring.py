@@ -1,0 +1,212 @@
+"""Turning held-out errors into a score for each alpha."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_aihs.rows.checks import Data
+from torch_aihs.rows.parts import Part
+from torch_aihs.rows.stored import StoredDesign
+
+# Sums of the same weights in another order differ by less.
+_TIE = 1e-12
+
+
+class Scores(NamedTuple):
+    """Each of shape (alphas, targets), or (alphas, 1) where the targets are scored together."""
+
+    shown: Tensor
+    cost: Tensor  # lower is better
+    loss: Tensor  # the head's own, which breaks ties
+
+    @classmethod
+    def mean(cls, parts: list["Scores"], shares: Tensor | None = None) -> "Scores":
+        shares = parts[0].loss.new_ones(len(parts)) if shares is None else shares
+        columns = map(torch.stack, zip(*parts, strict=True))
+        return cls(*(torch.tensordot(shares / shares.sum(), column, 1) for column in columns))
+
+    def judged(self, per_target: bool) -> Tensor:
+        cost = self.cost if per_target else self.cost.nanmean(1, keepdim=True)
+        return cost.nan_to_num(torch.inf, torch.inf)
+
+    def best(self, per_target: bool) -> Tensor:
+        cost = self.judged(per_target)
+        loss = self.loss if per_target else self.loss.mean(1, keepdim=True)
+        lowest = cost.amin(0)
+        is_tied = cost <= lowest + _TIE * lowest.abs()
+        return loss.nan_to_num(torch.inf).where(is_tied, torch.inf).argmin(0)
+
+
+class Tally:
+    """The weighted mean squared error. A subclass scores something else beside it.
+
+    `design` holds the scored rows. Every rank adds its own, and all of them call `scores`.
+    """
+
+    takes_whole_rows = False  # or else the targets may come a few at a time
+
+    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
+        self.design, self._weight = design, design.zeros()
+        self._squares = design.zeros(n_alphas, design.n_targets)
+
+    def add(self, part: Part, columns: range, errors: Tensor) -> None:
+        """`errors` is y less its prediction, of shape (rows, alphas, columns)."""
+        largest = part.weight.max()
+        squares = (part.weight / largest).to(errors) @ errors.square().flatten(1)
+        self._squares[:, columns.start : columns.stop] += largest * squares.view(errors.shape[1:])
+        if columns.start == 0:
+            self._weight += part.weight.sum()
+
+    def scores(self) -> Scores:
+        loss = self._mean(self._squares)
+        return Scores(loss, loss, loss)
+
+    def _mean(self, sums: Tensor) -> Tensor:
+        return self.design.total(sums.clone()) / self.design.total(self._weight.clone())
+
+
+class Accuracy(Tally):
+    """Of the largest output where a row has one class, and else of each output by itself."""
+
+    takes_whole_rows = True
+
+    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
+        super().__init__(design, n_alphas)
+        self._threshold = _threshold_of(design)
+        self._right = design.zeros(n_alphas, 1 if self._threshold is None else design.n_targets)
+
+    def add(self, part: Part, columns: range, errors: Tensor) -> None:
+        super().add(part, columns, errors)
+        y = part.targets(columns).to(errors)[:, None]
+        if self._threshold is None:
+            is_right = (y - errors).argmax(2, keepdim=True) == y.argmax(2, keepdim=True)
+        else:
+            is_right = (y - errors > self._threshold) == (y > self._threshold)
+        self._right += torch.tensordot(part.weight, is_right.double(), 1)
+
+    def scores(self) -> Scores:
+        accuracy = self._mean(self._right)
+        return Scores(accuracy, 1 - accuracy, super().scores().loss)
+
+
+def _threshold_of(design: StoredDesign) -> float | None:
+    """Midway between the two values of y, or None if the higher one marks each row's class."""
+    y = design.source.data.y
+    if y.ndim == 1:
+        return None
+    found = set().union(*design.gathered(y.unique()[:3].tolist()))
+    if len(found) > 2:
+        raise ValueError(
+            "scoring='accuracy' needs class indices, or y with two values such as 0 and 1. For "
+            "amounts, pass 'squared_error' or 'correlation'."
+        )
+    threshold = (min(found) + max(found)) / 2 if len(found) > 1 else 0.5
+    is_one_hot = y.shape[1] > 1 and bool(((y > threshold).sum(1) == 1).all())
+    return None if all(design.gathered(is_one_hot)) else threshold
+
+
+class Correlation(Tally):
+    """Pearson's, for each target. It is 0 where the target or its prediction is constant."""
+
+    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
+        super().__init__(design, n_alphas)
+        self._centre = design.moments.y_mean
+        self._sums = design.zeros(5, n_alphas, design.n_targets)
+
+    def add(self, part: Part, columns: range, errors: Tensor) -> None:
+        super().add(part, columns, errors)
+        at = slice(columns.start, columns.stop)
+        y = (part.targets(columns).double() - self._centre[at])[:, None]
+        fitted = y - errors
+        for sums, terms in zip(
+            self._sums, (y, fitted, y * y, fitted * fitted, y * fitted), strict=True
+        ):
+            sums[:, at] += torch.tensordot(part.weight, terms, 1)
+
+    def scores(self) -> Scores:
+        y, fitted, yy, ff, yf = self._mean(self._sums)
+        variances = torch.stack([yy - y * y, ff - fitted * fitted])
+        varies = (variances > _TIE * torch.stack([yy, ff + _TIE * yy])).all(0)
+        correlation = ((yf - y * fitted) / variances.sqrt().prod(0)).where(varies, 0)
+        return Scores(correlation, 1 - correlation, super().scores().loss)
+
+
+class Kept(Tally):
+    """Every prediction, on the host."""
+
+    takes_whole_rows = True
+
+    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
+        super().__init__(design, n_alphas)
+        self._parts: list[tuple[Tensor, ...]] = []
+
+    def add(self, part: Part, columns: range, errors: Tensor) -> None:
+        super().add(part, columns, errors)
+        predictions = part.targets(columns).double()[:, None] - errors
+        self._parts.append((part.numbers, predictions.cpu(), part.y.cpu(), part.weight.cpu()))
+
+    def rows(self) -> Data:
+        """All the ranks' rows in order, with predictions of shape (rows, alphas, targets) as x."""
+        parts = [part for theirs in self.design.gathered(self._parts) for part in theirs]
+        numbers, *columns = map(torch.cat, zip(*parts, strict=True))
+        predictions, y, weight = (column[numbers.argsort()] for column in columns)
+        return Data(predictions, y, weight, self.design.n_targets)
+
+
+class Custom(Kept):
+    """By the user's function, called once for each alpha."""
+
+    def __init__(
+        self, design: StoredDesign, n_alphas: int, function: Callable[..., Any], weighted: bool
+    ) -> None:
+        super().__init__(design, n_alphas)
+        # A torchmetrics metric would keep what it is shown.
+        self._function = copy.deepcopy(function) if isinstance(function, nn.Module) else function
+        self._weighted = weighted
+
+    def scores(self) -> Scores:
+        predictions, y, weight, k, _ = self.rows()
+        assert weight is not None
+        options = {"sample_weight": weight} if self._weighted else {}
+        found = [
+            self._function(it.contiguous(), y.clone(), **options) for it in predictions.unbind(1)
+        ]
+        values = [torch.as_tensor(it, dtype=torch.float64, device="cpu").flatten() for it in found]
+        if {len(it) for it in values} not in ({1}, {k}) or torch.stack(values).isnan().all():
+            raise ValueError(
+                f"scoring returned {found[0]!r}. Return a number, or one for each of the {k} "
+                "targets, that is not NaN."
+            )
+        shown = torch.stack(values).to(self.design.device)
+        sign = 1 if getattr(self._function, "higher_is_better", True) is False else -1
+        return Scores(shown, sign * shown, super().scores().loss)
+
+
+SCORINGS = {"squared_error": Tally, "accuracy": Accuracy, "correlation": Correlation}
+
+
+def tally_for(
+    scoring: str | Callable[..., Any] | None, design: StoredDesign, n_alphas: int
+) -> Tally:
+    if callable(scoring):
+        weight = design.source.data.weight
+        values = [] if weight is None else weight[weight > 0].unique()[:2].tolist()
+        return Custom(design, n_alphas, scoring, len(set().union(*design.gathered(values))) > 1)
+    return SCORINGS[scoring or "squared_error"](design, n_alphas)
+
+
+def name_of(scoring: str | Callable[..., Any] | None, default: str) -> str:
+    if callable(scoring):
+        return getattr(scoring, "__name__", type(scoring).__name__)
+    return scoring or default
+
+
+def require_each_target(scores: Scores, n_targets: int) -> None:
+    if scores.cost.shape[1] != n_targets:
+        raise ValueError(
+            "per_target=True needs a score for each target, but scoring gives one for them all. "
+            "Drop one of the two."
+        )

@@ -1,0 +1,151 @@
+"""One eigendecomposition, and from it a ridge fit's errors at any alpha.
+
+With the hat matrix H, the errors of a group g under the fit that leaves it out are (I − H_gg)⁻¹r_g,
+where r holds the residuals of the fit of all the rows.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_aihs.linalg.rank import EPS
+from torch_aihs.rows.dense import dense_rows, scatter_of
+from torch_aihs.rows.design import Design
+from torch_aihs.rows.parts import Part, centred
+from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.targets import weights_of
+
+# Where I − H keeps less than this share of its terms, float32 products lose the errors' digits.
+_FLOAT32_SLACK = 1e-2
+# Each item is some targets, and their values of shape (rows, alphas, targets).
+Blocks = Iterator[tuple[range, Tensor]]
+
+
+def spectrum_of(design: Design, dtype: torch.dtype = torch.float64) -> "Spectrum":
+    if isinstance(design, StoredDesign) and design.is_wide:
+        return DualSpectrum(design)
+    return Spectrum(design, dtype)
+
+
+def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.where(values > EPS * values[-1], 0).double(), vectors
+
+
+class Spectrum:
+    """XᵀX = V·diag(values)·Vᵀ, found in `dtype`. The weights are V·(rotated / (values + alpha))."""
+
+    _identity = 1.0  # the multiple of I in I − H, as this form writes it
+
+    def __init__(self, design: Design, dtype: torch.dtype) -> None:
+        scatter = design.scatter()
+        self.design, (self.values, self.vectors) = design, _eigen(scatter.xx.to(dtype))
+        self.rotated = self.vectors.T.double() @ scatter.xy
+
+    @property
+    def basis(self) -> Tensor:
+        return self.vectors
+
+    def inverse(self, grid: Tensor) -> Tensor:
+        """1 / (values + alpha), of shape (alphas, values), and 0 where both vanish."""
+        sums = self.values + grid[:, None]
+        return sums.reciprocal().where(sums > 0, 0)
+
+    def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
+        coef = self.basis.double() @ (self.inverse(self.design.tensor([alpha])).T * self.rotated)
+        return coef, self.design.intercept(coef)
+
+    def misfit(self, grid: Tensor) -> Tensor:
+        """The weighted mean squared residual of the fitted rows, of shape (alphas, targets)."""
+        inverse, moments = self.inverse(grid), self.design.moments
+        explained = (inverse * (1 + grid[:, None] * inverse)) @ self.rotated**2
+        return (moments.y_squares - explained) / moments.weight
+
+    def errors(self, part: Part, grid: Tensor, dtype: torch.dtype, width: int) -> Blocks:
+        """Of rows that were not fitted, `width` targets at a time."""
+        factors = [centred(part.x, self.design.moments.x_mean, dtype), self.basis.to(dtype)]
+        if width < self.design.n_targets:
+            factors = [factors[0] @ factors[1]]
+        return self._residuals(part, factors, self.inverse(grid), 1.0, width)
+
+    def left_out(
+        self, part: Part, size: int, grid: Tensor, dtype: torch.dtype, width: int
+    ) -> Iterator[tuple[range, Tensor, Tensor]]:
+        """The residuals of fitted rows, and their errors when each `size` of them are left out."""
+        coordinates, filters, of_mean = self._hat(part, grid, dtype)
+        root = part.weight.sqrt().view(-1, size, 1)
+        scaled = coordinates.view(len(root), size, -1) * root.to(dtype)
+        if size == 1:
+            hat = (scaled.square_()[:, 0] @ filters.T.to(dtype))[..., None, None]
+        else:
+            hat = torch.stack([scaled * row.to(dtype) @ scaled.mT for row in filters], dim=1)
+        identity = self._identity * torch.eye(size, dtype=torch.float64, device=root.device)
+        slack = identity - hat - of_mean[:, None, None] * (root * root.mT)[:, None]
+        lower, failed = (slack.sqrt(), 0) if size == 1 else torch.linalg.cholesky_ex(slack)
+        terms = (identity + hat.abs()).diagonal(0, 2, 3)
+        is_clear = (lower.diagonal(0, 2, 3) ** 2 > _FLOAT32_SLACK * terms).all(2) & (failed == 0)
+        if dtype != self.vectors.dtype and not is_clear.all():
+            yield from self.left_out(part, size, grid, self.vectors.dtype, width)
+            return
+        for columns, residuals in self._residuals(
+            part, [coordinates], filters, self._identity, width
+        ):
+            if size == 1:
+                errors = residuals / slack[..., 0].to(dtype)
+            else:
+                weighted = residuals.unflatten(0, (-1, size)).transpose(1, 2) * root[:, None]
+                solved = torch.cholesky_solve(weighted, lower) / root[:, None]
+                solved[failed != 0] = torch.inf
+                errors = solved.transpose(1, 2).flatten(0, 1)
+            yield columns, residuals, errors
+
+    def _hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        """U, f and c, for which unweighted rows have H = U·diag(f)·Uᵀ + c at each alpha."""
+        moments = self.design.moments
+        coordinates = centred(part.x, moments.x_mean, dtype) @ self.vectors.to(dtype)
+        of_mean = (self.design.fit_intercept / moments.weight).expand(len(grid))
+        return coordinates, self.inverse(grid), of_mean
+
+    def _residuals(
+        self, part: Part, factors: list[Tensor], filters: Tensor, of_targets: float, width: int
+    ) -> Blocks:
+        """of_targets·Y less the factors' product with the filtered, rotated targets."""
+        dtype, targets = factors[0].dtype, range(self.design.n_targets)
+        filters = filters.T.to(dtype).contiguous()[..., None]
+        for columns in (targets[start : start + width] for start in targets[::width]):
+            at = slice(columns.start, columns.stop)
+            operand = (filters * self.rotated[:, None, at].to(dtype)).flatten(1)
+            fitted = torch.linalg.multi_dot([*factors, operand]).view(len(part.y), -1, len(columns))
+            y = centred(part.targets(columns), self.design.moments.y_mean[at], dtype)
+            yield columns, torch.sub(of_targets * y[:, None], fitted, out=fitted)
+
+
+class DualSpectrum(Spectrum):
+    """XXᵀ = V·diag(values)·Vᵀ, for a wide X. Then I − H = alpha·(XXᵀ + alpha·I)⁻¹."""
+
+    _identity = 0.0
+
+    def __init__(self, design: StoredDesign) -> None:
+        d, (rows, root) = design.n_features, dense_rows(design)
+        self.design, self._x = design, rows[:, :d]
+        self._numbers = weights_of(design.source.data).cpu().nonzero()[:, 0]
+        # Centring leaves a null direction. Lift it clear of rounding, and take its term out of H.
+        unit = root / root.norm() * design.fit_intercept
+        self._lift = design.moments.x_squares.sum() / len(rows)
+        gram = scatter_of(self._x.T, len(rows), torch.float64).xx
+        self.values, self.vectors = _eigen(gram + self._lift * unit.outer(unit))
+        self.rotated = self.vectors.T @ rows[:, d:]
+
+    @functools.cached_property
+    def basis(self) -> Tensor:
+        return self._x.T @ self.vectors
+
+    def _hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        places = torch.searchsorted(self._numbers, part.numbers).to(self.vectors.device)
+        coordinates = (self.vectors[places] / part.weight.sqrt()[:, None]).to(dtype)
+        of_mean = (
+            grid / (self._lift + grid) * self.design.fit_intercept / self.design.moments.weight
+        )
+        return coordinates, -grid[:, None] * self.inverse(grid), of_mean
