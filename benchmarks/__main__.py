@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from benchmarks import fits, kernels, logistic, probing, scaling, tuning
+from benchmarks import fits, kernels, logistic, probing, scaling, shapes, tuning
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
 from torch_aihs.display.table import Table
@@ -16,6 +16,7 @@ from torch_aihs.display.table import Table
 _SUITES = [fits.peers, fits.backends, fits.streaming, fits.planning, probing.checks, probing.memory]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
 _SUITES += [logistic.logistic, logistic.path, logistic.accuracy, tuning.alpha, tuning.targets]
+_SUITES += [shapes.shapes]
 SUITES = {suite.__name__: suite for suite in _SUITES}
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
@@ -26,7 +27,11 @@ def main() -> None:
         clean = {name: value for name, value in os.environ.items() if name not in _HANDICAPS}
         os.execve(sys.executable, [sys.executable, "-m", "benchmarks", *sys.argv[1:]], clean)
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: peers)")
+    parser.add_argument(
+        "suites",
+        nargs="*",
+        help=f"any of {', '.join(SUITES)} (default: peers, shapes and hadamard)",
+    )
     parser.add_argument(
         "--cases", nargs="+", choices=[*CASES, *logistic.CASES, "pixels"], default=[]
     )
@@ -38,7 +43,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="sklearn|fht_cpu|cyanure")
     Path("results").mkdir(exist_ok=True)
     print(machine(options.device))
-    for name in options.suites or ["peers"]:
+    for name in options.suites or ["peers", *["shapes", "hadamard"] * (not options.cases)]:
         rows = SUITES[name](options.cases, options.device)
         table = Table(list(tqdm(rows, name, unit="row", leave=False, disable=None)))
         if table.rows:

@@ -1,5 +1,7 @@
 """Choosing alpha, beside RidgeCV and himalaya."""
 
+import contextlib
+import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +16,7 @@ from benchmarks.measure import Calls, interleaved, once, weighed
 from torch_aihs import AlphaSearch, AoptIHSLinear, LinearProbe
 from torch_aihs.display.table import Row
 from torch_aihs.experiments import images
+from torch_aihs.experiments.tracing import now
 
 _N = 60_000
 
@@ -34,6 +37,20 @@ def _peers(x: np.ndarray, y: np.ndarray, grid: np.ndarray, per_target: bool) -> 
         return HimalayaRidgeCV(grid, True, cv=2, solver_params=options).fit(x, y)
 
     return {"RidgeCV": theirs, "himalaya, 2 folds": himalaya}
+
+
+@contextlib.contextmanager
+def _patience(seconds: int) -> Iterator[None]:
+    """himalaya's time grows with the square of the rows, to half an hour here. 0 is no limit."""
+
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(seconds)
+    with contextlib.suppress(TimeoutError):
+        yield
+    signal.alarm(0)
 
 
 def alpha(names: list[str], device: str) -> Iterator[Row]:
@@ -59,9 +76,13 @@ def _race(name: str, x: torch.Tensor, labels: torch.Tensor, device: str) -> Iter
     seconds = interleaved(calls)
     fitted = dict(zip(list(calls)[1:], (quick, probe.head, exact), strict=True))
     for method, call in _peers(*arrays, exact.report.alpha_curve.alphas.numpy(), False).items():
-        seconds[method] = once(lambda method=method, call=call: fitted.update({method: call()}))
+        start = now()
+        with _patience(60 if method.startswith("himalaya") else 0):
+            fitted[method] = call()
+        seconds[method] = now() - start
     for method, spent in seconds.items():
-        row: Row = {"case": name, "method": method, "seconds": spent}
+        is_stopped = method != RIVAL and method not in fitted
+        row: Row = {"case": name, "method": method + ", stopped" * is_stopped, "seconds": spent}
         row |= {"solves": spent / seconds[RIVAL], "alpha": None, "test accuracy, %": None}
         if isinstance(model := fitted.get(method), nn.Module):
             chosen, scores = model.report.alpha, model(x[_N:].to(device)).cpu()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.direct import Problems
 from torch_aihs.kernels.precision import full_precision
 from torch_aihs.linalg.descent import DEFAULT_TOL, Callback
 from torch_aihs.objectives.least_squares import LeastSquares
@@ -19,7 +20,7 @@ from torch_aihs.rows.repeats import with_repeats_grouped
 from torch_aihs.rows.splits import Listed
 from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.solvers import AoptIHS, Solver
+from torch_aihs.solvers import AoptIHS, Solver, direct
 from torch_aihs.solvers.base import Result
 from torch_aihs.solvers.report import USELESS, Report, warn
 from torch_aihs.solvers.streamed import solve_streamed
@@ -28,6 +29,7 @@ from torch_aihs.tuning.search import AlphaSearch, Automatic
 
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
+_DEFAULT_SOLVER = AoptIHS()
 _REPEATS = "Some rows are repeated, so their copies were held out together."
 
 
@@ -46,12 +48,14 @@ class Solution:
     Attributes:
         coef: Of shape (..., d) for a vector target, or (..., d, k).
         intercept: Of shape (...) or (..., k). Zero without `fit_intercept`.
-        report: How the fit went.
+        report: How the fit went. For a batch it is the worst problem's, with every one's error.
+        reports: For a batch, each problem's own, in the order of the flattened batch.
     """
 
     coef: Tensor
     intercept: Tensor
     report: Report
+    reports: Sequence[Report] = dataclasses.field(default=(), repr=False)
 
 
 @contextlib.contextmanager
@@ -84,7 +88,7 @@ def check_settings(
         with naming("validation"):
             held_out = check_data(*split_batch(validation), d, k)
     checked = alpha if isinstance(alpha, AlphaSearch) else check_alpha(alpha, k)
-    return Settings(checked, solver or AoptIHS(), held_out)
+    return Settings(checked, solver or _DEFAULT_SOLVER, held_out)
 
 
 def split_batch(batch: object) -> tuple[Any, Any, Any]:
@@ -132,6 +136,25 @@ def uses_groups(settings: Settings) -> bool:
     search = settings.alpha
     is_searched = isinstance(search, AlphaSearch) and not isinstance(search.folds, Listed)
     return is_searched and settings.validation is None
+
+
+def direct_problems(
+    rows: tuple[Tensor, Tensor, Tensor | None],
+    settings: Settings,
+    fit_intercept: bool,
+    dtype: torch.dtype,
+    ranks: Ranks,
+) -> Problems | None:
+    """A batch of problems, if the short cut of `solvers/direct.py` may stand in for the solver."""
+    (x, y, weight), alphas = rows, settings.alpha
+    if not isinstance(alphas, list) or len(set(alphas)) != 1 or dtype not in DEFAULT_TOL:
+        return None
+    if ranks.size > 1 or settings.solver != _DEFAULT_SOLVER:
+        return None
+    weight = None if weight is None else weight.detach()
+    rows = x.detach(), y.detach(), weight
+    problems = Problems(*rows, len(alphas), alphas[0], bool(fit_intercept), dtype)
+    return problems if direct.suits(problems) else None
 
 
 def choose(design: Design, settings: Settings) -> Choice:

@@ -1,23 +1,19 @@
-"""`lstsq`, and its gradient."""
+"""`lstsq`: its arguments, and the shapes of its answer."""
 
 import dataclasses
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_aihs import fitting
+from torch_aihs.batched import Inputs, Request
 from torch_aihs.fitting import Solution
 from torch_aihs.linalg.descent import Callback
 from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
-from torch_aihs.rows.checks import check_data, check_matrix, check_rows
+from torch_aihs.rows.checks import check_matrix, check_rows, require_room
 from torch_aihs.rows.ranks import Ranks
-from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import Solver
-from torch_aihs.solvers.adjoint import pull_back
-from torch_aihs.solvers.base import Result
 
 __all__ = ["Solution", "lstsq"]
 
@@ -69,6 +65,7 @@ def lstsq(
         dtype = fitting.solving_dtype(floating[0] if floating else dtype_of_integers)
         batch, is_vector = x.shape[:-2], y.ndim < x.ndim
         k = 1 if is_vector else y.shape[-1]
+        require_room(x.shape[-1], k, math.prod(batch), x.device)
         settings = fitting.check_settings(alpha, solver, validation, x.shape[-1], k)
         penalty = alpha if isinstance(alpha, Tensor) else None
         inputs = [part for part in (x, y, weight, penalty) if part is not None]
@@ -81,33 +78,17 @@ def lstsq(
         assert callback is not None
         callback(step, (coef[:, 0] if is_vector else coef).to(x.device, dtype, copy=True))
 
-    def solve(x: Tensor, y: Tensor, weight: Tensor | None, ids: Tensor | None) -> Solution:
-        with fitting.isolated(x.device):
-            with ranks.together():
-                data = check_data(x, y, weight, groups=ids)
-            data, notes = fitting.grouped(data, settings, ranks)
-            design = StoredDesign(data, dtype, fit_intercept, ranks=ranks, progress=progress)
-            choice = fitting.choose(design, settings)
-            result = fitting.solve(choice, settings.solver, notes, show if callback else None)
-            answer = fitting.rounded(design, result, dtype)
-        coef, intercept = answer.coef.to(x.device), answer.intercept.to(x.device)
-        if tracked:
-            coef, intercept = _Implicit.apply(x, y, weight, penalty, result, answer)
-        if is_vector:
-            coef, intercept = coef[:, 0], intercept[0]
-        return Solution(coef, intercept, answer.report)
-
-    if not batch:
-        return solve(x, y, weight, ids)
-    solutions, count = [], math.prod(batch)
-    parts = [
-        [None] * count if part is None else part.flatten(0, len(batch) - 1).unbind()
-        for part in (x, y, weight, ids)
-    ]
-    for index, problem in enumerate(zip(*parts, strict=True)):
-        with fitting.naming(f"problem {index} of the batch"):
-            solutions.append(solve(*problem))
-    return _stack(solutions, batch)
+    shown = None if callback is None else show
+    request = Request(settings, fit_intercept, dtype, ranks, progress, shown, penalty, tracked)
+    given = Inputs(x, y[..., None] if is_vector else y, weight, ids)
+    if batch:
+        found = request.solve_batch(given.map(lambda part: part.flatten(0, len(batch) - 1)))
+        found = _unflattened(found, batch)
+    else:
+        found = request.solve_one(given)
+    if is_vector:
+        return Solution(found.coef[..., 0], found.intercept[..., 0], found.report, found.reports)
+    return found
 
 
 def _check_mode(
@@ -126,54 +107,11 @@ def _check_mode(
         )
 
 
-def _stack(solutions: list[Solution], batch: torch.Size) -> Solution:
-    """Join a batch's solutions under the report of the worst, with every problem's error."""
-
-    def stack(parts: list[Tensor]) -> Tensor:
-        return torch.stack(parts).unflatten(0, batch)
-
-    reports = [solution.report for solution in solutions]
-    worst = max(reports, key=lambda report: (not report.converged, float(report.error.max())))
-    report = dataclasses.replace(worst, error=stack([report.error for report in reports]))
-    if worst.alpha_curve is not None:
-        alphas = [report.error * 0 + report.alpha for report in reports]
-        report = dataclasses.replace(report, alpha=stack(alphas))
-    coef = stack([solution.coef for solution in solutions])
-    return Solution(coef, stack([solution.intercept for solution in solutions]), report)
-
-
-class _Implicit(torch.autograd.Function):
-    """Attaches a finished solution to the graph. It keeps the preconditioner, never the steps."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        y: Tensor,
-        weight: Tensor | None,
-        alpha: Tensor | None,
-        result: Result,
-        answer: Solution,
-    ) -> tuple[Tensor, Tensor]:
-        ctx.result = result
-        inputs = (x, y, weight, alpha)
-        ctx.layouts = [
-            None if part is None else (part.shape, part.device, part.dtype) for part in inputs
-        ]
-        # Saved only so that autograd notices if they are changed before the backward pass.
-        ctx.save_for_backward(*(p for p in inputs if p is not None and not p.is_inference()))
-        return answer.coef.to(x.device, copy=True), answer.intercept.to(x.device, copy=True)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        with fitting.isolated(ctx.saved_tensors[0].device):
-            of_coef, of_intercept = (part.to(ctx.result.coef.device).double() for part in incoming)
-            gradients = pull_back(ctx.result, of_coef, of_intercept, ctx.needs_input_grad[0])
-        outputs: list[Tensor | None] = [None] * 6
-        for index, gradient in enumerate(gradients):
-            if gradient is not None and ctx.needs_input_grad[index]:
-                shape, device, dtype = ctx.layouts[index]
-                gradient = gradient.sum() if shape.numel() == 1 else gradient
-                outputs[index] = gradient.reshape(shape).to(dtype).to(device)
-        return tuple(outputs)
+def _unflattened(found: Solution, batch: torch.Size) -> Solution:
+    report = dataclasses.replace(found.report, error=found.report.error.unflatten(0, batch))
+    if report.alpha_curve is not None:
+        report = dataclasses.replace(
+            report, alpha=torch.as_tensor(report.alpha).unflatten(0, batch)
+        )
+    coef, intercept = (part.unflatten(0, batch) for part in (found.coef, found.intercept))
+    return Solution(coef, intercept, report, found.reports)

@@ -4,6 +4,9 @@ import torch
 
 from torch_aihs.kernels.hadamard import hadamard_transform, hadamard_twin
 
+# From the squares modulo 11, 19 and 13.
+PALEY_ROWS = {12: "--++-+++---+", 20: "--++--++++-+-+----++", 28: "+++-++--++++--------++++--++"}
+
 
 def by_matrix(x, dim):
     matrix = torch.from_numpy(scipy.linalg.hadamard(x.shape[dim])).double()
@@ -39,6 +42,27 @@ def test_any_axis_of_a_strided_tensor(kernels, device, dim, dtype):
     assert torch.equal(x, before)
 
 
+@pytest.mark.parametrize("length", [1, 12, 20, 28, 24, 160, 448])
+def test_the_widths_of_real_models_have_hadamard_matrices(kernels, device, length):
+    identity = torch.eye(length, device=device)
+    matrix = hadamard_transform(identity, 0, normalized=False)
+    assert (matrix.abs() == 1).all()
+    assert torch.equal(matrix @ matrix.T, length * identity)
+    x = torch.randn(2, length, 3, device=device)
+    torch.testing.assert_close(hadamard_transform(x, 1), matrix @ x / length**0.5)
+    for normalized in (False, True):
+        there = hadamard_transform(x.mT, normalized=normalized)
+        back = hadamard_transform(there, normalized=normalized, inverse=True)
+        torch.testing.assert_close(back, x.mT)
+
+
+def test_a_stored_paley_matrix_stays_the_same():
+    """Users keep rotated weights, so these rows are part of the format."""
+    for length, signs in PALEY_ROWS.items():
+        row = hadamard_transform(torch.eye(length), 0, normalized=False)[2]
+        assert "".join("+" if it > 0 else "-" for it in row) == signs
+
+
 def test_autocast_does_not_round_the_result(kernels):
     x = torch.randn(4, 256)
     with torch.autocast("cpu"):
@@ -53,6 +77,8 @@ def test_an_empty_batch_stays_empty(kernels):
 def test_errors_say_what_to_do():
     with pytest.raises(ValueError, match=r"length 6 along dim=0.*pad\(x, \(0, 0, 0, 2\)\)"):
         hadamard_transform(torch.ones(6, 4), 0)
+    with pytest.raises(ValueError, match="zeros to 640"):
+        hadamard_transform(torch.ones(600))
     with pytest.raises(TypeError, match=r"x.float\(\)"):
         hadamard_transform(torch.ones(4, dtype=torch.int64))
     with pytest.raises(IndexError, match="dim=2"):
@@ -60,11 +86,12 @@ def test_errors_say_what_to_do():
 
 
 @pytest.mark.parametrize("normalized", [True, False])
-def test_derivatives_to_second_order(kernels, normalized):
-    x = torch.randn(8, 3, dtype=torch.float64, requires_grad=True)
+@pytest.mark.parametrize(("length", "inverse"), [(8, False), (12, False), (12, True)])
+def test_derivatives_to_second_order(kernels, normalized, length, inverse):
+    x = torch.randn(length, 2, dtype=torch.float64, requires_grad=True)
 
     def cubed(x):
-        return hadamard_transform(x, 0, normalized=normalized) ** 3
+        return hadamard_transform(x, 0, normalized=normalized, inverse=inverse) ** 3
 
     assert torch.autograd.gradcheck(cubed, x, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(cubed, x)
@@ -87,7 +114,8 @@ def test_compiles_as_one_graph():
         torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in (result, expected)))
 
 
-def test_opcheck(kernels):
-    x = torch.randn(3, 8).T.requires_grad_()
-    results = torch.library.opcheck(torch.ops.torch_aihs.hadamard, (x, 0, True))
+@pytest.mark.parametrize(("length", "more"), [(8, ()), (24, ()), (24, (True,))])
+def test_opcheck(kernels, length, more):
+    x = torch.randn(3, length).T.requires_grad_()
+    results = torch.library.opcheck(torch.ops.torch_aihs.hadamard, (x, 0, True, *more))
     assert set(results.values()) == {"SUCCESS"}

@@ -8,7 +8,7 @@ from torch_aihs.kernels.fused import fused, fused_twin
 from torch_aihs.kernels.gram import gram, gram_twin, zero_products
 from torch_aihs.kernels.mix import mix, mix_twin
 from torch_aihs.kernels.moments import moments, moments_twin
-from torch_aihs.kernels.native import has_bfloat16
+from torch_aihs.kernels.native import has_16_bit_products, has_bfloat16
 
 F16, BF16, F32, F64 = torch.float16, torch.bfloat16, torch.float32, torch.float64
 CPU = torch.device("cpu")
@@ -86,15 +86,18 @@ def test_gram_matches_the_twin_and_accumulates(compiled, block, sketched):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_bfloat16_rounds_the_products_but_not_the_moments(compiled, shape):
-    if not has_bfloat16(CPU):
-        pytest.skip(f"the {compiled} kernels have no bfloat16 products on this CPU")
+def test_16_bits_round_the_products_but_not_the_moments(compiled, shape):
+    if not has_16_bit_products(CPU):
+        pytest.skip(f"the {compiled} kernels have no 16-bit products on this CPU")
     block = make_block(*shape)
+    block.x[::97] *= 1000 ** torch.rand(shape[1])  # a panel's scale must follow its own rows
     products, sums = zero_products(*shape[1:], CPU), zeros(2, block.width)
-    gram(block, products, sums, in_bfloat16=True)
+    gram(block, products, sums, in_16_bits=True)
     rows, height = exact(block).augmented(), shape[1] + 1
     assert_close(sums[1], rows.square().sum(0), F32)
     bound = 1.01 * torch.finfo(BF16).eps * rows[:, :height].abs().T @ rows.abs()
+    if not has_bfloat16(CPU):  # each of 512 integers is off by at most a half, in a norm of 32,000
+        bound = 512**0.5 / 32_000 * rows[:, :height].norm(dim=0).outer(rows.norm(dim=0))
     assert ((products[:height, : block.width] - rows[:, :height].T @ rows).abs() <= bound).all()
 
 

@@ -28,11 +28,11 @@ def gram(
     products: Tensor,
     sums: Tensor,
     mixture: Mixture | None = None,
-    in_bfloat16: bool = False,
+    in_16_bits: bool = False,
 ) -> None:
     """Add the block's products to `products`, and its moments to `sums` as `moments` does.
 
-    `in_bfloat16` allows the products, though not the moments, to round their factors.
+    `in_16_bits` allows the products, though not the moments, to round their factors.
     """
     if not native.serves(block.x.device):
         return gram_twin(block, products, sums, mixture)
@@ -41,7 +41,7 @@ def gram(
         "gram",
         call.block(block),
         call.mixture(mixture),
-        in_bfloat16 and native.has_bfloat16(block.x.device),
+        in_16_bits and native.has_16_bit_products(block.x.device),
         call.output(products, _padded_shape(block.n_features, block.n_targets)),
         call.output(sums, (2, block.width)),
     )

@@ -7,19 +7,26 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
+from torch_aihs.kernels.paley import ORDERS, paley
 from torch_aihs.kernels.precision import full_precision, product_dtype
 
 _OPERATOR = "torch_aihs::hadamard"
 _TWIN_FACTOR_BITS = 6
 
 
-def hadamard_transform(x: Tensor, dim: int = -1, *, normalized: bool = True) -> Tensor:
-    """Multiply `x` along `dim` by the Hadamard matrix, in Sylvester's order.
+def hadamard_transform(
+    x: Tensor, dim: int = -1, *, normalized: bool = True, inverse: bool = False
+) -> Tensor:
+    """Multiply `x` along `dim` by a Hadamard matrix.
+
+    For a power of two that is Sylvester's, which is symmetric. For 12, 20 or 28 times one, it is
+    the Kronecker product of Paley's matrix and Sylvester's.
 
     Args:
         x: A floating-point tensor on any device. Half precision is computed in float32.
-        dim: The axis to transform. Its length n must be a power of two.
-        normalized: Divide by √n, which makes the transform orthogonal and its own inverse.
+        dim: The axis to transform, of length n.
+        normalized: Divide by √n, which makes the transform orthogonal.
+        inverse: Undo the transform that the other arguments describe.
 
     Returns:
         A new contiguous tensor with the shape, dtype and device of `x`.
@@ -29,8 +36,13 @@ def hadamard_transform(x: Tensor, dim: int = -1, *, normalized: bool = True) -> 
     _check(x, dim)
     # torch.func needs an autograd.Function; the compiler wants the bare operator.
     apply = _operator if torch.compiler.is_compiling() else _Transform.apply
-    result: Tensor = apply(x, dim % x.ndim, normalized)
-    return result
+    result: Tensor = apply(x, dim % x.ndim, normalized or inverse, inverse)
+    return result * x.shape[dim] ** -0.5 if inverse and not normalized else result
+
+
+def _next_length(length: int) -> tuple[int, int]:
+    """The least length that can be transformed and is no shorter, and its Paley factor or 1."""
+    return min([(it << (max(length - 1, 0) // it).bit_length(), it) for it in (1, *ORDERS)])
 
 
 def _check(x: Tensor, dim: int) -> None:
@@ -39,32 +51,35 @@ def _check(x: Tensor, dim: int) -> None:
     if not -x.ndim <= dim < x.ndim:
         raise IndexError(f"dim={dim} is out of range for x, which has {x.ndim} dimensions.")
     length = int(x.shape[dim])
-    if length == 0 or length & (length - 1):
-        target = 1 << max(length - 1, 0).bit_length()
+    if (target := _next_length(length)[0]) != length:
         padding = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (0, target - length)
         raise ValueError(
-            f"x has length {length} along dim={dim}, which is not a power of two. "
-            f"Pad it with zeros to {target}: torch.nn.functional.pad(x, {padding})."
+            f"x has length {length} along dim={dim}, which is not a power of two, or 12, 20 or 28 "
+            f"times one. Pad it with zeros to {target}: torch.nn.functional.pad(x, {padding})."
         )
 
 
-def _hadamard(x: Tensor, dim: int, normalized: bool) -> Tensor:
+def _hadamard(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -> Tensor:
     _check(x, dim)
     dim %= x.ndim
-    shape = (math.prod(x.shape[:dim]), x.shape[dim], math.prod(x.shape[dim + 1 :]))
-    scale = shape[1] ** -0.5 if normalized else 1.0
-    dtype = torch.promote_types(x.dtype, torch.float32)
     if x.numel() == 0:
         return x.new_empty(x.shape)
-    if not native.serves(x.device):
-        wide = x.to(product_dtype(dtype, x.device)).reshape(shape)
-        return hadamard_twin(wide, scale).reshape(x.shape).to(x.dtype)
-    out = native.empty(x.shape, dtype, x.device)
-    call = native.Call()
-    source, target = call.input(x, x.shape, dtype), call.output(out, x.shape, dtype)
-    wide_flag, threads = dtype == torch.float64, torch.get_num_threads()
-    call.run("hadamard", source, target, *shape, scale, wide_flag, threads)
-    return out.to(x.dtype)
+    (length, order), outer = _next_length(x.shape[dim]), math.prod(x.shape[:dim])
+    shape = (outer * order, length // order, math.prod(x.shape[dim + 1 :]))
+    scale = length**-0.5 if normalized else 1.0
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    if native.serves(x.device):
+        out, call = native.empty(x.shape, dtype, x.device), native.Call()
+        source, target = call.input(x, x.shape, dtype), call.output(out, x.shape, dtype)
+        wide_flag, threads = dtype == torch.float64, torch.get_num_threads()
+        call.run("hadamard", source, target, *shape, scale, wide_flag, threads)
+    else:
+        out = hadamard_twin(x.to(product_dtype(dtype, x.device)).reshape(shape), scale)
+    if order > 1:
+        out = out.to(product_dtype(dtype, x.device)).view(outer, order, -1)
+        with full_precision(x.device):
+            out = out.new_tensor(paley(order).T if transposed else paley(order)) @ out
+    return (out if out.shape == x.shape else out.reshape(x.shape)).to(x.dtype).contiguous()
 
 
 def hadamard_twin(x: Tensor, scale: float) -> Tensor:
@@ -99,40 +114,43 @@ def hadamard_entries(rows: Tensor, columns: Tensor | int, size: int) -> Tensor:
     return 1 - 2 * (shared & 1)
 
 
-def _fake(x: Tensor, dim: int, normalized: bool) -> Tensor:
+def _fake(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -> Tensor:
     return x.new_empty(x.shape)
 
 
 def _batched(
-    info: object, in_dims: tuple[int, None, None], x: Tensor, dim: int, normalized: bool
+    info: object, in_dims: tuple[int, ...], x: Tensor, dim: int, *options: bool
 ) -> tuple[Tensor, int]:
-    return _operator(x.movedim(in_dims[0], 0), dim % (x.ndim - 1) + 1, normalized), 0
+    return _operator(x.movedim(in_dims[0], 0), dim % (x.ndim - 1) + 1, *options), 0
 
 
 class _Transform(torch.autograd.Function):
-    """The matrix is symmetric, so every derivative is the transform again."""
+    """The map is linear, so every derivative is the transform or its transpose."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, dim: int, normalized: bool) -> Tensor:
-        result: Tensor = _operator(x, dim, normalized)
+    def forward(x: Tensor, dim: int, normalized: bool, transposed: bool) -> Tensor:
+        result: Tensor = _operator(x, dim, normalized, transposed)
         return result
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.dim, ctx.normalized = inputs
+        _, ctx.dim, ctx.normalized, ctx.transposed = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Transform.apply(gradient, ctx.dim, ctx.normalized), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        pulled = _Transform.apply(gradient, ctx.dim, ctx.normalized, not ctx.transposed)
+        return pulled, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Transform.backward(ctx, tangent)[0]
+        return _Transform.apply(tangent, ctx.dim, ctx.normalized, ctx.transposed)
 
 
-torch.library.define(_OPERATOR, "(Tensor x, int dim, bool normalized) -> Tensor")
+torch.library.define(
+    _OPERATOR, "(Tensor x, int dim, bool normalized, bool transposed=False) -> Tensor"
+)
 torch.library.impl(_OPERATOR, "default", _hadamard)
 torch.library.register_fake(_OPERATOR, _fake)
 torch.library.register_vmap(_OPERATOR, _batched)

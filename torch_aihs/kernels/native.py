@@ -24,6 +24,8 @@ _SIGNATURES = {
     "gram": [c_void_p, c_void_p, c_int64, c_void_p, c_void_p],
     "fused": [c_void_p] * 2,
     "thinned": [c_void_p] * 2,
+    "direct": [c_void_p] * 2,
+    "class_sums": [c_void_p] * 2,
     "hadamard": [c_void_p, c_void_p, c_int64, c_int64, c_int64, c_double, c_int64, c_int64],
 }
 
@@ -52,6 +54,14 @@ class FusedArguments(ctypes.Structure):
 
 class ThinnedArguments(ctypes.Structure):
     _fields_ = _fields("starts classes values coef offset products sums", "entries targets coupled")
+
+
+class DirectArguments(ctypes.Structure):
+    _fields_ = [
+        *_fields("coef intercept errors", "problems fit_intercept"),
+        ("alpha", c_double),
+        ("most_amplification", c_double),
+    ]
 
 
 @functools.cache
@@ -102,6 +112,11 @@ def serves(device: torch.device) -> bool:
 
 def has_bfloat16(device: torch.device) -> bool:
     return serves(device) and backend() == "avx512" and bool(_cpu_features() & _BFLOAT16_BIT)
+
+
+def has_16_bit_products(device: torch.device) -> bool:
+    """Whether a Gram matrix is quicker from factors rounded to bfloat16 or to scaled integers."""
+    return has_bfloat16(device) or (serves(device) and backend() == "avx2")
 
 
 def reads_in_place(matrix: Tensor) -> bool:

@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
+import torch
+
+from torch_aihs.linalg.descent import DEFAULT_TOL
 from torch_aihs.rows.rates import Rates, rates_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.selection import selected_rows
 
-_BFLOAT16_SPEEDUP = 1.8
+_ROUNDED_SPEEDUP = 1.8
 # How many times the predicted steps each kind of direction may take, before all the rows are used.
 _SLACK = {"conjugate": 2, "steepest": 8}
 
@@ -15,7 +18,8 @@ _SLACK = {"conjugate": 2, "steepest": 8}
 class Plan(NamedTuple):
     remainder: str
     sketch_size: int
-    in_bfloat16: bool = False
+    in_16_bits: bool = False
+    in_float64: bool = False  # which for a float32 answer needs no refinement
 
 
 class CostModel(NamedTuple):
@@ -25,11 +29,12 @@ class CostModel(NamedTuple):
     tol: float
     rates: Rates
     holds_scatter: bool
+    sums_by_class: bool
 
     def steps(self, plan: Plan) -> float:
         """The error falls by about √(d/m) a step, and faster as m nears n."""
         if plan.remainder == "exact":
-            return 2 if plan.in_bfloat16 else 0.3
+            return 2 if plan.in_16_bits else 0.3
         rate = math.sqrt(self.d / plan.sketch_size * (1 - plan.sketch_size / self.n))
         return max(math.log(self.tol / rate) / math.log(rate), 1) if rate < 1 else math.inf
 
@@ -39,23 +44,28 @@ class CostModel(NamedTuple):
 
     def seconds(self, plan: Plan) -> float:
         n, d, k, rates = self.n, self.d, self.k, self.rates
-        read, speedup = n * d / rates.read, _BFLOAT16_SPEEDUP if plan.in_bfloat16 else 1
-        gram = plan.sketch_size * d * (d + 2 * k) / (rates.gram * speedup)
+        read, speedup = n * d / rates.read, _ROUNDED_SPEEDUP if plan.in_16_bits else 1
+        multiplied = 0 if self.sums_by_class and plan.remainder == "exact" else k
+        gram = plan.sketch_size * d * (d + 2 * multiplied) / (rates.gram * speedup)
         solve = 8 * d * d * max(k, 4) / rates.algebra
         step = math.hypot(read, 4 * n * d * k / rates.fused) + solve + rates.latency
+        if plan.in_float64:
+            return read + 2 * gram + solve
         if plan.remainder == "exact":
-            return read + gram + (self.steps(plan) + 1) * step
+            return (0 if self.holds_scatter else read + gram) + (self.steps(plan) + 1) * step
         return 2.5 * read + gram + (self.steps(plan) + 2) * step
 
     def best(self, remainder: str = "auto", sketch_size: int | None = None) -> Plan:
-        roundings = (False, True) if self.rates.bfloat16 and not self.holds_scatter else (False,)
+        roundings = (False, True) if self.rates.may_round and not self.holds_scatter else (False,)
         exact = [Plan("exact", self.n, rounded) for rounded in roundings]
+        if self.rates.may_widen and self.tol >= DEFAULT_TOL[torch.float32]:
+            exact.append(Plan("exact", self.n, in_float64=True))
         # One size for each number of rows that can share a bucket.
         shares = {round(1.25**power) for power in range(3, 50)}
         sizes = [self.n // share + selected_rows(self.n // share, self.d) + 1 for share in shares]
         sizes = [size for size in sizes if 3 * self.d <= size < self.n] or [min(3 * self.d, self.n)]
         sizes = sizes if sketch_size is None else [sketch_size]
-        sketched = [Plan("sketch", size, self.rates.bfloat16) for size in sizes if size < self.n]
+        sketched = [Plan("sketch", size, self.rates.may_round) for size in sizes if size < self.n]
         either = remainder == "auto" and sketch_size is None
         if remainder == "exact" or not sketched or (either and self.holds_scatter):
             return min(exact, key=self.seconds)
@@ -64,4 +74,5 @@ class CostModel(NamedTuple):
 
 def cost_model(design: StoredDesign, tol: float) -> CostModel:
     shape = design.n_stored, design.n_features, design.n_targets
-    return CostModel(*shape, max(tol, design.eps), rates_of(design), design.holds_scatter)
+    facts = design.holds_scatter, design.sums_by_class
+    return CostModel(*shape, max(tol, design.eps), rates_of(design), *facts)

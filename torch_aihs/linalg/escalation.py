@@ -17,6 +17,7 @@ from torch_aihs.sketches.selection import hashed_scatter
 
 # A reference need only give an error's first digit.
 _REFERENCE_TOL = 0.1
+IN_ROW_SPACE = "With fewer rows than features, the problem was solved in the rows' span."
 
 
 def escalate(
@@ -26,18 +27,20 @@ def escalate(
     exact, alphas = Plan("exact", descent.design.n_rows), descent.objective.alphas
     if descent.design.is_wide:
         descent.widen()
-        notes.append("With fewer rows than features, the problem was solved in the rows' span.")
+        notes.append(IN_ROW_SPACE)
         yield by_row_space(descent.design, alphas), exact
         return
 
+    if plan.in_float64:
+        descent.widen()
     while True:
         found = _factor(descent.objective, plan)
         if found:
             yield found, plan
-        was_exact = plan.remainder == "exact" and not plan.in_bfloat16
+        was_exact = plan.remainder == "exact" and not plan.in_16_bits
         if (was_exact or not found) and descent.widen():
             notes.append("The preconditioner was too ill-conditioned for float32: used float64.")
-            plan = plan._replace(in_bfloat16=False)
+            plan = plan._replace(in_16_bits=False)
         elif was_exact:
             break
         else:
@@ -64,10 +67,10 @@ def cheapest_reference(descent: Descent) -> Preconditioner:
 def _factor(objective: LeastSquares, plan: Plan) -> Preconditioner | None:
     design, is_exact = objective.design, plan.remainder == "exact"
     if is_exact:
-        scatter = design.scatter(None, plan.in_bfloat16)
+        scatter = design.scatter(None, plan.in_16_bits)
     else:
-        scatter = hashed_scatter(design, plan.sketch_size, plan.in_bfloat16)
+        scatter = hashed_scatter(design, plan.sketch_size, plan.in_16_bits)
     # The first pass moves to float64 by itself when the values are too large or small.
-    rounded = plan.in_bfloat16 and design.working_dtype == torch.float32
+    rounded = plan.in_16_bits and design.working_dtype == torch.float32
     products = torch.bfloat16 if rounded else design.working_dtype
     return by_cholesky(design, objective.alphas, scatter, products, is_exact)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_aihs import fitting
 from torch_aihs.rows.arrays import ArrayLike
-from torch_aihs.rows.checks import Data, check_data
+from torch_aihs.rows.checks import Data, check_data, require_room
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.report import Report
@@ -24,7 +24,8 @@ class Head(nn.Linear):
         alpha: fitting.Alpha,
         solver: Solver | None,
     ) -> None:
-        fitting.check_settings(alpha, solver, None, in_features, out_features)
+        k = 1 if isinstance(alpha, int | float) else out_features  # one number needs no list
+        fitting.check_settings(alpha, solver, None, in_features, k)
         super().__init__(in_features, out_features, bias, device, dtype)
         # An nn.Parameter would join the state_dict, which must stay that of nn.Linear.
         self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
@@ -45,6 +46,7 @@ class Head(nn.Linear):
                     "The head's weight is on the meta device, pruned or parametrised, so a fit "
                     "could not set it. Fit the plain head first."
                 )
+            require_room(d, k, 1, weight.device)
             settings = fitting.check_settings(alpha, self.solver, validation, d, k)
         shared |= {"in_features": d, "out_features": k, "bias": self.bias is not None}
         fitting.require_agreement(ranks, settings, dtype=weight.dtype, **shared)

@@ -15,6 +15,7 @@ from torch_aihs.rows.statistics import Statistics, StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
+from torch_aihs.solvers.direct import Solved
 from torch_aihs.solvers.report import warn
 from torch_aihs.tuning.ridge import Choice, LeftOut
 
@@ -187,9 +188,21 @@ class AoptIHSLinear(Head):
         device, dtype = self._device_for(data), fitting.solving_dtype(self.weight.dtype)
         with fitting.isolated(device):
             data, notes = fitting.grouped(data, settings, ranks)
+            if device == data.x.device and self._fit_directly(data, settings, ranks):
+                return None
             design = StoredDesign(data, dtype, self.bias is not None, device, ranks, progress)
             self._solve(choice := fitting.choose(design, settings), settings, notes, None)
         return choice.held_out
+
+    def _fit_directly(self, data: Data, settings: fitting.Settings, ranks: Ranks) -> bool:
+        rows = data.x[None], data.y[None], None if data.weight is None else data.weight[None]
+        options = settings, self.bias is not None, self.weight.dtype, ranks
+        problems = fitting.direct_problems(rows, *options)
+        if problems is None or (solved := Solved(problems)).hard:
+            return False
+        self._take(fitting.Solution(solved.answers.coef[0], solved.answers.intercept[0], solved[0]))
+        self.reset()
+        return True
 
     def _solve(
         self, choice: Choice, settings: fitting.Settings, notes: list[str], stream: Stream | None

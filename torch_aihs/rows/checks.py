@@ -14,6 +14,8 @@ from torch_aihs.rows.ranks import Ranks
 
 # The Gram matrix, its factor and their temporaries, in float64.
 BYTES_PER_ENTRY = 32
+# Six float64 arrays of the answer's size, a target's share of the kernels' scratch, and a report.
+_BYTES_PER_COEFFICIENT, _BYTES_PER_TARGET, _BYTES_PER_PROBLEM = 48, 2048, 1024
 _SCAN_ELEMENTS = 1 << 22
 
 
@@ -157,7 +159,7 @@ def require_rows(n_rows: int, n_weighted: int) -> None:
 def check_alpha(alpha: ArrayLike, n_targets: int) -> list[float]:
     """One penalty for each target."""
     if isinstance(alpha, int | float):
-        values = [float(alpha)] * n_targets
+        values = [float(alpha)]
     else:
         tensor = as_tensor("alpha", alpha).detach().cpu().double()
         if tensor.shape not in ((), (1,), (n_targets,)):
@@ -165,11 +167,11 @@ def check_alpha(alpha: ArrayLike, n_targets: int) -> list[float]:
                 f"alpha has shape {tuple(tensor.shape)}, but there are {n_targets} targets. Pass "
                 "one number, one for each target, or AlphaSearch(grid) to choose among several."
             )
-        values = tensor.expand(n_targets).tolist()
+        values = tensor.flatten().tolist()
     for value in values:
         if not 0 <= value < math.inf:
             raise ValueError(f"alpha must be finite and at least 0, not {value}.")
-    return values
+    return values * n_targets if len(values) == 1 else values
 
 
 def require_choice(name: str, value: object, *choices: str) -> None:
@@ -195,6 +197,23 @@ def require_memory(n_features: int, side: int, device: torch.device) -> None:
             f"x has {n_features} features, whose {side} × {n_features} matrices need "
             f"{needed / 1e9:,.0f} GB, but {device} has {present / 1e9:,.0f} GB. Pool or project "
             f"the features down to at most {math.isqrt(int(present) // BYTES_PER_ENTRY)}."
+        )
+
+
+def require_room(n_features: int, n_targets: int, n_problems: int, device: torch.device) -> None:
+    """The same for the targets, and for a batch's answers."""
+    present, each = _memory_of(device), _BYTES_PER_COEFFICIENT * n_features + _BYTES_PER_TARGET
+    if each * n_targets > present:
+        raise ValueError(
+            f"y has {n_targets:,} targets, which need {each * n_targets / 1e9:,.0f} GB, but "
+            f"{device} has {present / 1e9:,.0f} GB. Fit at most {int(present // each):,} at a time."
+        )
+    each = 4 * (n_features + 3) * n_targets + _BYTES_PER_PROBLEM
+    if each * n_problems > present:
+        raise ValueError(
+            f"x holds {n_problems:,} problems, whose answers need {each * n_problems / 1e9:,.0f} "
+            f"GB, but {device} has {present / 1e9:,.0f} GB. Solve at most "
+            f"{int(present // each):,} at a time."
         )
 
 

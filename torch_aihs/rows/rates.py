@@ -16,7 +16,8 @@ class Rates(NamedTuple):
     read: float  # bytes/s
     latency: float = 2e-4  # seconds that a step costs whatever its size
     algebra: float = 0.0  # flop/s of the d × d work, which every rank repeats
-    bfloat16: bool = False  # whether a Gram matrix can be formed from bfloat16 products
+    may_round: bool = False  # whether a Gram matrix can be formed from 16-bit products
+    may_widen: bool = False  # whether float64 is at hand, at half the rate
 
 
 # In float32. The CPU rows are the kernels' measured rates on two cores: Zen 5 for AVX-512, else
@@ -46,6 +47,6 @@ def rates_of(design: StoredDesign) -> Rates:
     else:
         read = _COPIED_READ if on_cpu else _BUS_READ
     gram, fused = profile.gram * share * ranks, profile.fused * share * ranks
-    bfloat16 = in_float32 and native.has_bfloat16(source.device)
-    own = Rates(gram, fused, read * ranks / width, profile.latency, fused / ranks, bfloat16)
+    precisions = in_float32 and native.has_16_bit_products(source.device), in_float32 and on_cpu
+    own = Rates(gram, fused, read * ranks / width, profile.latency, fused / ranks, *precisions)
     return design.ranks.gather(own)[0]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.classes import class_sums, with_classes
 from torch_aihs.kernels.fused import fused
 from torch_aihs.kernels.gram import gram, zero_products
 from torch_aihs.kernels.mix import mix
@@ -28,6 +29,7 @@ T = TypeVar("T")
 
 _GRAM_ROWS = 2048  # a shorter block spends its time adding into the d × d sums
 _FITTED_ELEMENTS = 1 << 23
+_MANY_CLASSES = 32
 
 
 class StoredDesign(Design):
@@ -64,6 +66,11 @@ class StoredDesign(Design):
     @property
     def holds_scatter(self) -> bool:
         return self._scatter is not None
+
+    @property
+    def sums_by_class(self) -> bool:
+        """Whether XᵀY is quicker as each class's sum than as a product."""
+        return self.source.data.y.ndim == 1 and self.n_targets >= _MANY_CLASSES
 
     @property
     def eps(self) -> float:
@@ -109,7 +116,7 @@ class StoredDesign(Design):
         return norms
 
     def scatter(
-        self, mixture: Mixture | None = None, in_bfloat16: bool = False, keep: bool = False
+        self, mixture: Mixture | None = None, in_16_bits: bool = False, keep: bool = False
     ) -> Scatter:
         """XᵀX and XᵀY of all the rows, which finds the moments on the way, or of a sketch.
 
@@ -117,33 +124,44 @@ class StoredDesign(Design):
         """
         if mixture is None and self._scatter is not None:
             return self._scatter
-        scatter = self.products(mixture, in_bfloat16)[0]
+        scatter = self.products(mixture, in_16_bits)[0]
         if mixture is None and (keep or self.working_dtype == torch.float64):
             self._scatter = scatter
         return scatter
 
-    def products(
-        self, mixture: Mixture | None, in_bfloat16: bool = False
-    ) -> tuple[Scatter, Tensor]:
+    def products(self, mixture: Mixture | None, in_16_bits: bool = False) -> tuple[Scatter, Tensor]:
         """The scatter about these rows' own mean, and their sums of [X 1 Y] about the shift."""
-        d, k = self.n_features, self.n_targets
+        d = self.n_features
         for attempt in range(3):
-            products, sums = zero_products(d, k, self.device), self.zeros(2, d + 1 + k)
-            in_bfloat16 &= self.working_dtype == torch.float32
-            size = self.source.rows_per_block(d * (d + 2 * k), at_least=_GRAM_ROWS)
-            if mixture is None:
-                for _, block in self.blocks(size):
-                    gram(block, products, sums, None, in_bfloat16)
-            else:
-                for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
-                    gram(block, products, sums, part, in_bfloat16)
-            products = self.ranks.sum(products)[: d + 1, : d + 1 + k]
+            products, sums = self._products(mixture, in_16_bits)
             if mixture or self._accept(self.ranks.sum(sums), products[:d, d + 1 :], attempt):
                 break
         if self.fit_intercept:  # eliminate the column of ones
             ones = products[d] * products[d, d].rsqrt()
             products[:d].addr_(ones[:d], ones, alpha=-1)
         return Scatter(products[:d, :d], products[:d, d + 1 :]), products[d]
+
+    def _products(self, mixture: Mixture | None, in_16_bits: bool) -> tuple[Tensor, Tensor]:
+        """All the ranks' [X 1]ᵀ[X 1 Y] about the shift, and the local moments."""
+        by_class = self.sums_by_class and mixture is None
+        d, k = self.n_features, 0 if by_class else self.n_targets
+        products, sums = zero_products(d, k, self.device), self.zeros(2, d + 1 + k)
+        classes = self.zeros(self.n_targets * by_class, d + 1)
+        in_16_bits &= self.working_dtype == torch.float32
+        size = self.source.rows_per_block(d * (d + 2 * k), at_least=_GRAM_ROWS)
+        if mixture is None:
+            for _, block in self.blocks(size):
+                if by_class:
+                    class_sums(block, classes)
+                gram(
+                    block._replace(y=None) if by_class else block, products, sums, None, in_16_bits
+                )
+        else:
+            for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
+                gram(block, products, sums, part, in_16_bits)
+        if by_class:
+            products, sums = with_classes(products[: d + 1, : d + 1], sums, classes, self.whole())
+        return self.ranks.sum(products)[: d + 1, : sums.shape[1]], sums
 
     def residual_products(
         self, coef: Tensor, with_targets: bool = True, with_products: bool = True

@@ -35,7 +35,7 @@ def selected_scatter(design: StoredDesign, norms: Tensor, size: int) -> Scatter:
     return Scatter(*(design.total(part) * (design.n_rows / size) for part in scatter))
 
 
-def hashed_scatter(design: StoredDesign, size: int, in_bfloat16: bool) -> Scatter:
+def hashed_scatter(design: StoredDesign, size: int, in_16_bits: bool) -> Scatter:
     """The scatter of the A-optimal rows themselves, plus that of the others hashed together."""
     count = selected_rows(size, design.n_features)
     # Scaling by the pilot rows lets one pass find both the moments and the norms.
@@ -44,7 +44,7 @@ def hashed_scatter(design: StoredDesign, size: int, in_bfloat16: bool) -> Scatte
         norms = standardised_norms(design)
     selected = design.largest(norms, count)
     terms = math.ceil(design.n_stored / (size - count))
-    return design.scatter(_hash(design.n_local, terms, selected), in_bfloat16)
+    return design.scatter(_hash(design.n_local, terms, selected), in_16_bits)
 
 
 def _hash(n: int, terms: int, selected: Tensor) -> Mixture:

@@ -19,6 +19,15 @@ class Gradients(NamedTuple):
     alpha: Tensor
 
 
+class Needs(NamedTuple):
+    """Which gradients will be used."""
+
+    x: bool
+    y: bool
+    weight: bool
+    alpha: bool
+
+
 def _solve(objective: LeastSquares, preconditioner: Preconditioner, right_side: Tensor) -> Tensor:
     descent = Descent(LeastSquares(objective.design, objective.alphas, right_side))
     descent.advance(preconditioner.solve(right_side))
@@ -28,7 +37,7 @@ def _solve(objective: LeastSquares, preconditioner: Preconditioner, right_side: 
 
 
 def pull_back(
-    result: Result, coef_gradient: Tensor, intercept_gradient: Tensor, needs_x: bool
+    result: Result, coef_gradient: Tensor, intercept_gradient: Tensor, needs: Needs
 ) -> Gradients:
     """Differentiate the normal equations. With Z = A⁻¹∂W, P = XZ and R = Y − XW:
 
@@ -38,6 +47,9 @@ def pull_back(
     assert objective is not None
     design = objective.design
     moments, data, k = design.moments, design.source.data, design.n_targets
+    coef_gradient, intercept_gradient = (
+        part.to(coef.device).double() for part in (coef_gradient, intercept_gradient)
+    )
     right_side = coef_gradient - moments.x_mean.outer(intercept_gradient)
     adjoint = _solve(objective, preconditioner, right_side)
     vectors, outside = [coef, adjoint], None
@@ -50,7 +62,7 @@ def pull_back(
         vectors.append(_solve(objective, preconditioner, coef).where(~by_alpha, 0))
 
     through_intercept = intercept_gradient / moments.weight * design.fit_intercept
-    x_gradient = data.x.new_empty(data.x.shape) if needs_x else None
+    x_gradient = data.x.new_empty(data.x.shape) if needs.x else None
     y_gradient, weight_gradient = design.zeros(design.n_local, k), design.zeros(design.n_local)
     factors = torch.cat([vectors[1], -coef] + ([] if outside is None else [outside]), dim=1).T
     for rows, block, values in design.fitted(torch.cat(vectors, dim=1)):

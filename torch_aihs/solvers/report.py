@@ -104,6 +104,11 @@ class Report:
         return "\n  ".join(lines)
 
 
+def minimum_norm_note(rank: int | None, d: int) -> list[str]:
+    is_singular = rank is not None and rank < d
+    return [f"The rank is {rank} of {d}: this is the minimum-norm solution."] * is_singular
+
+
 def report_of(
     design: Design,
     alphas: list[float],
@@ -113,8 +118,7 @@ def report_of(
     notes: list[str],
     **fields: Any,
 ) -> Report:
-    if rank is not None and rank < (d := design.n_features):
-        notes = [*notes, f"The rank is {rank} of {d}: this is the minimum-norm solution."]
+    notes = notes + minimum_norm_note(rank, design.n_features)
     on_host = functools.partial(torch.tensor, dtype=torch.float64, device="cpu")
     return Report(
         iterations=len(history) - 1,

@@ -1,5 +1,7 @@
 // The C interface, built once for each instruction set and loaded by ctypes. It needs neither
 // torch's headers nor Python's. Sizes are checked in native.py; every sum adds to its output.
+#include "classes.h"
+#include "direct.h"
 #include "fused.h"
 #include "gram.h"
 #include "hadamard.h"
@@ -52,11 +54,11 @@ EXPORT bool aihs_mix(const Block* block, const Mixture* mixture, void* out) {
              [&](auto zero) { mix(*block, *mixture, static_cast<decltype(zero)*>(out)); });
 }
 
-EXPORT bool aihs_gram(const Block* block, const Mixture* mixture, [[maybe_unused]] i64 in_bfloat16,
+EXPORT bool aihs_gram(const Block* block, const Mixture* mixture, [[maybe_unused]] i64 in_16_bits,
                       double* products, double* sums) {
   return run(block->in_float64, [&](auto zero) {
-#ifdef __AVX512F__
-    if (in_bfloat16) return gram<float, BFloat16Dot>(*block, mixture, products, sums);
+#ifdef __AVX2__
+    if (in_16_bits) return gram<float, PairDot>(*block, mixture, products, sums);
 #endif
     gram<decltype(zero), MultiplyAdd>(*block, mixture, products, sums);
   });
@@ -68,6 +70,14 @@ EXPORT bool aihs_fused(const Block* block, const FusedArguments* arguments) {
 
 EXPORT bool aihs_thinned(const Block* block, const ThinnedArguments* arguments) {
   return run(block->in_float64, [&](auto zero) { thinned<decltype(zero)>(*block, *arguments); });
+}
+
+EXPORT bool aihs_direct(const Block* block, const DirectArguments* arguments) {
+  return run(block->in_float64, [&](auto zero) { direct<decltype(zero)>(*block, *arguments); });
+}
+
+EXPORT bool aihs_class_sums(const Block* block, double* sums) {
+  return run(true, [&](auto) { class_sums(*block, sums); });
 }
 
 EXPORT bool aihs_hadamard(const void* from, void* to, i64 outer, i64 length, i64 inner,

@@ -7,32 +7,45 @@
 template <class T, class Op>
 class Panel {
  public:
-  static constexpr int kVectors = 3, kStrip = kVectors * kLanes<T>;
+  // Integer products need a spare register, and have no latency for a wider tile to hide.
+  static constexpr int kVectors = Op::kIntegers ? 2 : 3, kStrip = kVectors * kLanes<T>;
   static constexpr int kTileRows = kRegisters == 32 ? 8 : std::min(4, kLanes<T>);
   static constexpr i64 kDepth = kSumRows, kRows = kDepth * Op::kRowsPerLane;
+  // Integers are paired once the whole panel is there to give their scale.
+  static constexpr int kPaired = Op::kIntegers ? 1 : Op::kRowsPerLane;
   // One spare row keeps the strips from competing for the same cache sets.
-  static constexpr i64 kStripSize = (kDepth + 1) * kStrip;
+  static constexpr i64 kStripSize = (kRows / kPaired + 1) * kStrip;
   // A band of strips stays in L2 while the tiles' rows stream past it.
   static constexpr i64 kBand = 384 * 1024 / (kDepth * kStrip * sizeof(T)) * kStrip;
   static constexpr i64 kTaskRows = 4 * kStrip;
 
   Panel(i64 height, i64 width)
-      : height_(height), width_(width), values_(ceil_div(width, kStrip) * kStripSize) {}
+      : height_(height), width_(width), values_(ceil_div(width, kStrip) * kStripSize),
+        units_(round_up(width, kStrip)) {}
 
   void pack(const Stage<T>& stage, i64 first_row) {
     const i64 stride = stage.stride;
     const T* staged = stage.values;
-    T* values = values_ + first_row / Op::kRowsPerLane * kStrip;
+    T* values = values_ + first_row / kPaired * kStrip;
     for (i64 j = 0; j < width_; j += kLanes<T>) {
       T* to = values + offset(j);
-      UNROLL for (int r = 0; r < stage.kRows; r += Op::kRowsPerLane, to += kStrip) {
+      UNROLL for (int r = 0; r < stage.kRows; r += kPaired, to += kStrip) {
         const T* from = staged + r * stride + j;
-        if constexpr (Op::kRowsPerLane == 2) {
+        if constexpr (kPaired == 2) {
           store(to, Op::pair(load(from), load(from + stride)));
         } else {
           store(to, load(from));
         }
       }
+    }
+  }
+
+  // Call once the first `rows` rows are packed.
+  void finish([[maybe_unused]] i64 rows, [[maybe_unused]] i64 threads) {
+    if constexpr (Op::kIntegers) {
+      parallel_ranges(ceil_div(width_, kLanes<T>), threads, [&](i64, i64 begin, i64 end) {
+        for (i64 vector = begin; vector < end; ++vector) round(vector * kLanes<T>, rows);
+      });
     }
   }
 
@@ -58,6 +71,20 @@ class Panel {
  private:
   static i64 offset(i64 column) { return column / kStrip * kStripSize + column % kStrip; }
 
+  void round(i64 column, i64 rows) {
+    T* values = values_ + offset(column);
+    auto row = [&](i64 r) INLINED { return load(values + r * kStrip); };
+    Vec<T> squares = {}, scale = {};
+    for (i64 r = 0; r < rows; r += 2) squares += row(r) * row(r) + row(r + 1) * row(r + 1);
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+      const T unit = units_[column + lane] = std::sqrt(squares[lane]) / Op::kNorm;
+      scale[lane] = unit > 0 ? 1 / unit : 0;
+    }
+    for (i64 r = 0; r < rows; r += 2) {
+      store(values + r / 2 * kStrip, Op::pair(scale * row(r), scale * row(r + 1)));
+    }
+  }
+
   template <int Vectors>
   __attribute__((noinline)) void tile(i64 i, i64 j, i64 depth, double* out, i64 stride,
                                       Prefetch& prefetch) const {
@@ -71,12 +98,17 @@ class Panel {
     auto row = [&](i64 p, int v) INLINED { return load(strip + p * kStrip + v * kLanes<T>); };
     outer_products<Op, kTurns>(values_ + offset(i), kStrip, row, depth, sum, prefetch);
     UNROLL for (int r = 0; r < kTileRows; ++r) {
-      UNROLL for (int v = 0; v < Vectors; ++v) add_to<T>(out + r * stride + v * kLanes<T>, sum[r][v]);
+      UNROLL for (int v = 0; v < Vectors; ++v) {
+        if constexpr (Op::kIntegers) {
+          sum[r][v] = Op::to_float(sum[r][v]) * units_[i + r] * load<T>(units_ + j + v * kLanes<T>);
+        }
+        add_to<T>(out + r * stride + v * kLanes<T>, sum[r][v]);
+      }
     }
   }
 
   i64 height_, width_;
-  Buffer<T> values_;
+  Buffer<T> values_, units_;
 };
 
 // Sums and squares of the staged columns, from the vector that holds column `first`.
@@ -165,6 +197,7 @@ void gram(const Block& block, const Mixture* mixture, double* products, double* 
       for (i64 first = begin; first < end; first += Packed::kRows) {
         const i64 last = std::min(first + Packed::kRows, end);
         pack(part, panels[part], first, first, last);
+        panels[part].finish(last - first, 1);
         Prefetch prefetch;
         if (!mixture) prefetch = stages[part].x.prefetch(last, std::min(last + Packed::kRows, end));
         for (i64 task = 0; task < panels[part].tasks(); ++task) {
@@ -183,6 +216,7 @@ void gram(const Block& block, const Mixture* mixture, double* products, double* 
       parallel_ranges(ceil_div(count, step), parts, [&](i64 part, i64 begin, i64 end) {
         pack(part, panel, first, first + begin * step, first + std::min(end * step, count));
       });
+      panel.finish(count, parts);
       parallel_for(panel.tasks(), parts, [&](i64 task) {
         Prefetch none;
         panel.multiply(task, count, products, stride, none);

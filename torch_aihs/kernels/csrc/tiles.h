@@ -5,6 +5,7 @@
 
 struct MultiplyAdd {
   static constexpr int kRowsPerLane = 1;
+  static constexpr bool kIntegers = false;
   template <class V>
   static ALWAYS_INLINE void apply(V& sum, V a, V b) { sum = multiply_add(sum, a, b); }
 };
@@ -12,8 +13,9 @@ struct MultiplyAdd {
 #ifdef __AVX512F__
 // Each 32-bit lane holds two rows' bfloat16 values. Written as assembly so that the compiler
 // cannot use these instructions anywhere that the run-time check does not guard.
-struct BFloat16Dot {
+struct PairDot {
   static constexpr int kRowsPerLane = 2;
+  static constexpr bool kIntegers = false;
   using V = Vec<float>;
   static ALWAYS_INLINE void apply(V& sum, V a, V b) {
     asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
@@ -26,6 +28,29 @@ struct BFloat16Dot {
                                8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31};
     asm("vpermw %0, %1, %0" : "+v"(halves) : "v"(interleave));
     return reinterpret_cast<V>(halves);
+  }
+};
+#elif defined(__AVX2__)
+// Each 32-bit lane holds two rows' 16-bit integers, and the sums are 32-bit integers. Columns are
+// scaled to a norm of kNorm, so by Cauchy-Schwarz neither can overflow. Over a panel's rows that
+// keeps two more bits than bfloat16 would.
+struct PairDot {
+  static constexpr int kRowsPerLane = 2;
+  static constexpr bool kIntegers = true;
+  static constexpr float kNorm = 32000;
+  using V = Vec<float>;
+  static ALWAYS_INLINE void apply(V& sum, V a, V b) {
+    V products;
+    asm("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+x"(sum), "=&x"(products) : "x"(a), "x"(b));
+  }
+  static ALWAYS_INLINE V pair(V first, V second) {
+    asm("vcvtps2dq %0, %0; vcvtps2dq %1, %1; vpslld $16, %1, %1; vpblendw $0xaa, %1, %0, %0"
+        : "+&x"(first), "+&x"(second));
+    return first;
+  }
+  static ALWAYS_INLINE V to_float(V sum) {
+    asm("vcvtdq2ps %0, %0" : "+x"(sum));
+    return sum;
   }
 };
 #endif
