@@ -5,6 +5,9 @@ import torch
 
 from tests.reference import DATA, needs_data
 from torch_aihs.kernels.native import available_backends
+from torch_aihs.linalg import cost
+from torch_aihs.rows.rates import rates_of
+from torch_aihs.solvers import direct
 
 
 def pytest_addoption(parser):
@@ -47,6 +50,13 @@ def compiled(request, monkeypatch):
 def kernels(request, monkeypatch):
     """The fastest backend, and the twins."""
     return _use_backend(request, monkeypatch)
+
+
+@pytest.fixture
+def careful(monkeypatch):
+    """Small problems go the way that large ones do."""
+    monkeypatch.setattr(direct, "suits", lambda problems: False)
+    monkeypatch.setattr(cost, "rates_of", lambda it: rates_of(it)._replace(may_widen=False))
 
 
 @pytest.fixture(autouse=True)

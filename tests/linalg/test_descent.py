@@ -10,6 +10,8 @@ from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.rows import stored
 from torch_aihs.solvers import AccIHS, AoptIHS, PwGradient
 
+pytestmark = pytest.mark.usefixtures("careful")
+
 
 @pytest.mark.parametrize("solver", [AoptIHS.paper(tol=1e-20), PwGradient(tol=1e-20)], ids=repr)
 def test_steps_that_only_stir_the_rounding_are_cut_short(solver):

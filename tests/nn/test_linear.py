@@ -86,7 +86,7 @@ def test_threads_fit_at_once_and_get_the_same_bits(kernels, remainder):
 
 
 @pytest.mark.parametrize("kernel", ["gram", "fused"])
-def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(monkeypatch, kernel):
+def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(careful, monkeypatch, kernel):
     head = AoptIHSLinear(12, 3).fit(*regression())
     before, report, calls, run = head.weight.clone(), head.report, [], getattr(stored, kernel)
 

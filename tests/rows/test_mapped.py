@@ -49,7 +49,7 @@ def test_the_cost_model_spares_passes_over_a_file(mapped):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux says what lies in a file")
 @pytest.mark.parametrize("progress", [True, False])
-def test_each_pass_over_a_file_has_a_progress_bar(mapped, monkeypatch, progress):
+def test_each_pass_over_a_file_has_a_progress_bar(careful, mapped, monkeypatch, progress):
     titles = []
     monkeypatch.setattr(source, "tqdm", lambda blocks, desc, **_: titles.append(desc) or blocks)
     x, y = regression()

@@ -116,7 +116,7 @@ def test_repeated_values_whose_rounding_is_biased(kernels, dtype, kind, remainde
     assert true_error < 10 * solution.report.error.max() + 100 * torch.finfo(dtype).eps
 
 
-def test_a_well_conditioned_problem_pays_for_no_escalation(kernels):
+def test_a_well_conditioned_problem_pays_for_no_escalation(careful, kernels):
     report = lstsq(*regression(dtype=F64)).report
     assert (report.passes, report.notes) == (2, ())
 
@@ -124,7 +124,7 @@ def test_a_well_conditioned_problem_pays_for_no_escalation(kernels):
 @pytest.mark.parametrize(
     ("dtype", "condition", "note"), [(F32, 1e4, "used float64"), (F64, 1e10, "QR factorisation")]
 )
-def test_the_report_says_how_the_solver_escalated(kernels, dtype, condition, note):
+def test_the_report_says_how_the_solver_escalated(careful, kernels, dtype, condition, note):
     assert note in str(lstsq(*hard_problem(dtype, condition, "normal", 1, "everywhere")).report)
 
 

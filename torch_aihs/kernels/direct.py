@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import Block
+from torch_aihs.kernels.fused import fused
 from torch_aihs.kernels.gram import gram, zero_products
 
 # The trace of the inverse Gram matrix, scaled to a unit diagonal, up to which its factor has six
@@ -114,12 +115,17 @@ class System:
         self.weight = (ones if weight is None else ones * weight)[..., None]
         self.root, self.total = self.weight.sqrt(), self.weight.sum(1, keepdim=True)
         y = y if y.ndim == 3 else y[..., None] == torch.arange(k, device=y.device)
-        (self.raw_x, self.x_mean), (self.raw_y, self.y_mean) = self._centred(x), self._centred(y)
+        # One wide problem goes to the kernels, which take the features as their rows.
+        self.is_compiled = self.is_dual and len(x) == 1 and native.serves(x.device)
+        self.raw_x, self.x_mean = self._centred(x, by_column=self.is_compiled)
+        self.raw_y, self.y_mean = self._centred(y)
         self.x = self.raw_x if weight is None else self.raw_x * self.root
         self.y = self.raw_y * self.root
 
-    def _centred(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        values = native.empty(values.shape, torch.float64, values.device).copy_(values)
+    def _centred(self, values: Tensor, by_column: bool = False) -> tuple[Tensor, Tensor]:
+        shape = values.mT.shape if by_column else values.shape
+        copy = native.empty(shape, torch.float64, values.device)
+        values = (copy.mT if by_column else copy).copy_(values)
         if not self.fit_intercept:
             return values, torch.zeros_like(values[:, :1])
         # Measured from one of its own values, a constant column stays exactly zero.
@@ -129,7 +135,7 @@ class System:
 
     def factorise(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """Returns each Gram matrix's diagonal, which is NaN where it has no factor."""
-        matrix = _gram_of(self.x.mT if self.is_dual else self.x, dtype)
+        matrix = self._gram(dtype)
         diagonal = matrix.diagonal(dim1=1, dim2=2)
         if self.is_dual and self.fit_intercept:
             # Centring leaves √weight in the null space. Y has no part along it, so lift it out.
@@ -156,28 +162,38 @@ class System:
         unknown = torch.zeros_like(residual)
         while True:
             unknown = unknown + self.solve(residual)
-            coef = self.transposed(unknown) if self.is_dual else unknown
-            misfit = self.y - (fitted := self.x @ coef)
+            coef, fitted = self._expanded(unknown) if self.is_dual else (unknown, self.x @ unknown)
+            misfit = self.y - fitted
             residual = (misfit if self.is_dual else self.transposed(misfit)) - self.alpha * unknown
             yield coef, fitted, residual
 
+    def _columns(self, dtype: torch.dtype) -> Block:
+        shift = self.x.new_zeros(self.x.shape[1])
+        return Block(self.x[0].T, None, None, shift, shift[:0], dtype)
 
-def _gram_of(rows: Tensor, dtype: torch.dtype) -> Tensor:
-    count, _, side = rows.shape
-    if count > 1 or not native.serves(rows.device):
-        return (rows.mT @ rows).to(dtype)
-    # torch has no syrk, and would do twice the work.
-    products, shift = zero_products(side, 0, rows.device), rows.new_zeros(side)
-    block = Block(rows[0].to(dtype).contiguous(), None, None, shift, shift[:0], dtype)
-    gram(block, products, rows.new_zeros((2, side + 1)))
-    return products[None, :side, :side].to(dtype)
+    def _gram(self, dtype: torch.dtype) -> Tensor:
+        if not self.is_compiled:
+            return (self.x @ self.x.mT if self.is_dual else self.x.mT @ self.x).to(dtype)
+        n = self.x.shape[1]
+        products = zero_products(n, 0, self.x.device)
+        gram(self._columns(dtype), products, self.x.new_zeros((2, n + 1)))
+        return products[None, :n, :n].to(dtype)
+
+    def _expanded(self, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """W = XᵀC, and XW."""
+        if not self.is_compiled:
+            return (coef := self.transposed(dual)), self.x @ coef
+        (_, n, d), k = self.x.shape, dual.shape[2]
+        coef, negated = dual.new_empty((d, k)), dual.new_zeros((k, n))
+        fused(self._columns(torch.float64), dual[0].T, dual.new_zeros(k), negated, fitted=coef)
+        return coef[None], -negated.T[None]
 
 
 def direct_twin(problems: Problems, out: Answers) -> None:
     system = System(problems)
     # The dual residual bounds the error whatever the factor's, unless the rank is in question.
     may_round = problems.dtype == torch.float32 and problems.alpha and not problems.are_small
-    found = _in_float32(system) if may_round and native.serves(problems.x.device) else None
+    found = _in_float32(system) if may_round and system.is_compiled else None
     coef, wrong, size = found or _in_float64(system)
     squares = torch.linalg.vector_norm(system.x, dim=1, keepdim=True).square()
     rounded = out.coef.copy_(coef).double()
@@ -193,8 +209,10 @@ def direct_twin(problems: Problems, out: Answers) -> None:
 def _in_range(values: Tensor, squares: Tensor | None = None) -> Tensor:
     """Whether a problem's columns are all zero or safe to square."""
     squares = values.square().sum(1) if squares is None else squares
-    is_zero = (values.amax(1) == 0) & (values.amin(1) == 0)
-    return (is_zero | ((squares > 1e-200) & (squares < 1e200))).all(1, keepdim=True)
+    is_safe = (squares > 1e-200) & (squares < 1e200)
+    if not is_safe.all():
+        is_safe |= (values.amax(1) == 0) & (values.amin(1) == 0)
+    return is_safe.all(1, keepdim=True)
 
 
 def _size(system: System, coef: Tensor, fitted: Tensor) -> Tensor:

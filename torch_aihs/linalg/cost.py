@@ -58,7 +58,7 @@ class CostModel(NamedTuple):
     def best(self, remainder: str = "auto", sketch_size: int | None = None) -> Plan:
         roundings = (False, True) if self.rates.may_round and not self.holds_scatter else (False,)
         exact = [Plan("exact", self.n, rounded) for rounded in roundings]
-        if self.rates.may_widen and self.tol >= DEFAULT_TOL[torch.float32]:
+        if remainder == "auto" and self.rates.may_widen and self.tol >= DEFAULT_TOL[torch.float32]:
             exact.append(Plan("exact", self.n, in_float64=True))
         # One size for each number of rows that can share a bucket.
         shares = {round(1.25**power) for power in range(3, 50)}

@@ -22,7 +22,7 @@ from torch_aihs.solvers.report import Report, minimum_norm_note
 
 
 def suits(problems: Problems) -> bool:
-    """Whether to try them. Their tensors must all be on one device."""
+    """Whether they are small or wide, and lie together on a device that has float64."""
     x, y, weight = problems[:3]
     is_together = y.device == x.device and (weight is None or weight.device == x.device)
     if not (is_together and has_float64(x.device) and x.numel() and problems.n_targets):

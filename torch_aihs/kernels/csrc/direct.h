@@ -31,8 +31,9 @@ class Padded {
     for (i64 i = 0; i < rows; i += kRows) {
       for (i64 j = upper ? i : 0; j < columns; j += 4) {
         with_size<4>(columns - j, [&](auto count) {
-          inner_products<kRows, count, 1>(Copy<double>{a[0], a.stride}, i, a.columns, b[j],
-                                          b.stride, (*this)[i] + j, stride, none);
+          InnerProducts<double, kRows, count> tile;
+          tile.template add<1>(Copy<double>{a[0], a.stride}, i, 0, a.columns, b[j], b.stride, none);
+          tile.finish(at(i, j), stride);
         });
       }
     }

@@ -26,6 +26,8 @@ class FusedWorker {
   static constexpr bool kNarrow = kRegisters == 16 && Copied;
   static constexpr int kTile = kNarrow ? 2 : 4;
   static constexpr int kTileTargets = kNarrow ? 6 : kRegisters == 32 ? 5 : 2;
+  // Narrow tiles load so much that the weights must come from L1, a band of columns at a time.
+  static constexpr i64 kBand = 2560 / sizeof(T);
   static constexpr int kUnroll = Copied ? kTurns : 1;
 
   FusedWorker(const Block& block, const FusedArguments& arguments, const T* coef)
@@ -34,6 +36,7 @@ class FusedWorker {
         block_rows_(block_rows_for(stride_, k_)),
         x_(block.x, block_rows_), y_(block.y, 0),
         copy_(Copied ? block_rows_ * stride_ : 0),
+        paused_(kNarrow * (d_ > kBand) * block_rows_ * k_ * kLanes<T>),
         fitted_(block_rows_ * k_), residuals_(block_rows_ * k_),
         recent_(arguments.products ? k_ * stride_ : 0),
         products_(arguments.products ? k_ * stride_ : 0), sums_(3 * k_) {}
@@ -45,22 +48,22 @@ class FusedWorker {
       const Copy<T> copy = {copy_, stride_};
       prefetch_ = x_.prefetch(next, std::min(next + block_rows_, end));
       prefetch_.urgent = k_ <= kTileTargets;
-      for_target_tiles([&](i64 target, auto width) {
+      for_tiles([&](i64 left, i64 right, i64 target, auto width) {
         if constexpr (!Copied) {
-          predict<width>(view, target, count);
+          predict<width>(view, left, right, target, count);
         } else if (target == 0) {
-          predict<width>(Copying<T>{view, copy}, target, count);
+          predict<width>(Copying<T>{view, copy}, left, right, target, count);
         } else {
-          predict<width>(copy, target, count);
+          predict<width>(copy, left, right, target, count);
         }
       });
       arguments_.link == kIdentity ? weigh_residuals(first, count) : apply_link(first, count);
       if (!arguments_.products) continue;
-      for_target_tiles([&](i64 target, auto width) {
+      for_tiles([&](i64 left, i64 right, i64 target, auto width) {
         if constexpr (Copied) {
-          accumulate<width>(copy, target, count);
+          accumulate<width>(copy, left, right, target, count);
         } else {
-          accumulate<width>(view, target, count);
+          accumulate<width>(view, left, right, target, count);
         }
       });
       if ((next - begin) % kSumRows == 0 || next == end) flush();
@@ -80,26 +83,35 @@ class FusedWorker {
   // Few targets wait on memory and want the block in L1. Many want it long, in L2.
   static i64 block_rows_for(i64 stride, i64 targets) {
     const i64 many = kRegisters == 32 ? (targets <= 32 ? 128 : 512) : (targets <= 32 ? 64 : 256);
-    const i64 bytes = (targets <= 2 ? 16 : many) * 1024, fewest = kNarrow ? 8 : kTile;
+    const i64 bytes = (targets <= 2 ? 16 : many) * 1024, fewest = kNarrow ? 16 : kTile;
     i64 rows = 128;
     while (rows > fewest && rows * stride * i64(sizeof(T)) > bytes + bytes / 4) rows /= 2;
     return rows;
   }
 
   template <class Body>
-  void for_target_tiles(Body&& body) {
-    const i64 tiles = ceil_div(k_, kTileTargets);
-    for (i64 tile = 0; tile < tiles; ++tile) {
-      const i64 first = k_ * tile / tiles, last = k_ * (tile + 1) / tiles;
-      with_size<kTileTargets>(last - first, [&](auto width) { body(first, width); });
+  void for_tiles(Body&& body) {
+    const i64 tiles = ceil_div(k_, kTileTargets), bands = kNarrow ? ceil_div(d_, kBand) : 1;
+    const i64 band = round_up(ceil_div(d_, bands), kTile * kLanes<T>);
+    for (i64 left = 0; left < d_; left += band) {
+      for (i64 tile = 0; tile < tiles; ++tile) {
+        const i64 first = k_ * tile / tiles, last = k_ * (tile + 1) / tiles;
+        with_size<kTileTargets>(last - first, [&](auto width) {
+          body(left, std::min(left + band, d_), first, width);
+        });
+      }
     }
   }
 
   template <int Width, class Source>
-  __attribute__((noinline)) void predict(const Source rows, i64 target, i64 count) {
+  __attribute__((noinline)) void predict(const Source rows, i64 left, i64 right, i64 target,
+                                         i64 count) {
     for (i64 r = 0; r < count; r += kTile) {
-      inner_products<kTile, Width, kUnroll>(rows, r, d_, coef_ + target * stride_, stride_,
-                                            fitted_ + r * k_ + target, k_, prefetch_);
+      T* paused = paused_ + (right - left < d_) * (r * k_ + target * kTile) * kLanes<T>;
+      InnerProducts<T, kTile, Width> tile;
+      if (kNarrow && left > 0) tile.resume(paused);
+      tile.template add<kUnroll>(rows, r, left, right, coef_ + target * stride_, stride_, prefetch_);
+      kNarrow && right < d_ ? tile.pause(paused) : tile.finish(fitted_ + r * k_ + target, k_);
     }
   }
 
@@ -156,13 +168,14 @@ class FusedWorker {
   }
 
   template <int Width, class Source>
-  __attribute__((noinline)) void accumulate(const Source rows, i64 target, i64 count) {
-    const i64 stride = stride_, d = d_, k = k_;
+  __attribute__((noinline)) void accumulate(const Source rows, i64 left, i64 right, i64 target,
+                                            i64 count) {
+    const i64 stride = stride_, k = k_;
     const T* residuals = residuals_ + target;
     T* recent = recent_ + target * stride;
     Prefetch prefetch = prefetch_;
-    for (i64 j = 0; j < d; j += kTile * kLanes<T>) {
-      with_size<kTile>(ceil_div(d - j, kLanes<T>), [&](auto size) INLINED {
+    for (i64 j = left; j < right; j += kTile * kLanes<T>) {
+      with_size<kTile>(ceil_div(right - j, kLanes<T>), [&](auto size) INLINED {
         constexpr int vectors = size;
         Vec<T> sum[Width][vectors];
         UNROLL for (int t = 0; t < Width; ++t) {
@@ -196,7 +209,7 @@ class FusedWorker {
   const T* coef_;
   const i64 d_, k_, stride_, block_rows_;
   Reader<T> x_, y_;
-  Buffer<T> copy_, fitted_, residuals_, recent_;
+  Buffer<T> copy_, paused_, fitted_, residuals_, recent_;
   Buffer<double> products_, sums_;
   alignas(2 * kCacheLine) Prefetch prefetch_;  // written often, so kept off other workers' lines
 };

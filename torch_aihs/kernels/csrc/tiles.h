@@ -108,26 +108,41 @@ ALWAYS_INLINE void sum_lanes(const Vec<T> (&vectors)[Count], T* out) {
   }
 }
 
-// out[r, c] = row `first` + r of a, dotted with row c of b, which is laid out by position.
-template <int Rows, int Columns, int Turns, class T, class Source>
-ALWAYS_INLINE void inner_products(const Source a, i64 first, i64 columns, const T* b, i64 stride,
-                                  T* out, i64 out_stride, Prefetch& ahead) {
-  Vec<T> sum[Rows * Columns];
-  UNROLL for (int i = 0; i < Rows * Columns; ++i) sum[i] = Vec<T>{};
-  repeat<Turns, Rows * Columns>(ceil_div(columns, kLanes<T>), ahead, [&](i64 turn) INLINED {
-    const i64 j = turn * kLanes<T>, column = a.column(j);
-    Vec<T> left[Rows];
-    UNROLL for (int r = 0; r < Rows; ++r) left[r] = a.at(first + r, column);
-    UNROLL for (int c = 0; c < Columns; ++c) {
-      const Vec<T> right = load(b + c * stride + j);
-      UNROLL for (int r = 0; r < Rows; ++r) {
-        MultiplyAdd::apply(sum[r * Columns + c], left[r], right);
+// A tile of inner products, each still spread over a vector's lanes.
+template <class T, int Rows, int Columns>
+struct InnerProducts {
+  Vec<T> sum[Rows * Columns] = {};
+
+  // Positions [begin, end) of row `first` + r of a, with those of row c of b.
+  template <int Turns, class Source>
+  ALWAYS_INLINE void add(const Source a, i64 first, i64 begin, i64 end, const T* b, i64 stride,
+                         Prefetch& ahead) {
+    repeat<Turns, Rows * Columns>(ceil_div(end - begin, kLanes<T>), ahead, [&](i64 turn) INLINED {
+      const i64 j = begin + turn * kLanes<T>, column = a.column(j);
+      Vec<T> left[Rows];
+      UNROLL for (int r = 0; r < Rows; ++r) left[r] = a.at(first + r, column);
+      UNROLL for (int c = 0; c < Columns; ++c) {
+        const Vec<T> right = load(b + c * stride + j);
+        UNROLL for (int r = 0; r < Rows; ++r) {
+          MultiplyAdd::apply(sum[r * Columns + c], left[r], right);
+        }
       }
-    }
-  });
-  T dots[round_up(Rows * Columns, kLanes<T>)];
-  sum_lanes<T>(sum, dots);
-  UNROLL for (int r = 0; r < Rows; ++r) {
-    std::memcpy(out + r * out_stride, dots + r * Columns, Columns * sizeof(T));
+    });
   }
-}
+
+  ALWAYS_INLINE void pause(T* to) const {
+    UNROLL for (int i = 0; i < Rows * Columns; ++i) store(to + i * kLanes<T>, sum[i]);
+  }
+
+  ALWAYS_INLINE void resume(const T* from) {
+    UNROLL for (int i = 0; i < Rows * Columns; ++i) sum[i] = load(from + i * kLanes<T>);
+  }
+
+  ALWAYS_INLINE void finish(T* out, i64 stride) const {
+    T dots[round_up(Rows * Columns, kLanes<T>)];
+    sum_lanes<T>(sum, dots);
+    UNROLL for (int r = 0; r < Rows; ++r) {
+      std::memcpy(out + r * stride, dots + r * Columns, Columns * sizeof(T));
+    }
+  }
+};
