@@ -136,7 +136,9 @@ def require_storage(tensor: Tensor) -> None:
     """Refuse a tensor whose storage was shrunk under it, as sharded training does."""
     if tensor.numel() == 0:
         return
-    last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    last = tensor.numel() - 1
+    if not tensor.is_contiguous():
+        last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
     needed = (tensor.storage_offset() + last + 1) * tensor.element_size()
     if needed > tensor.untyped_storage().nbytes():
         raise ValueError(
