@@ -65,8 +65,9 @@ class Trial:
             max(_PART_ROWS, _ERROR_ELEMENTS // (d + n_alphas * k)), _PART_ELEMENTS // (d + k)
         )
         if tally.takes_whole_rows:
-            return min(rows, _ERROR_ELEMENTS // (n_alphas * k)) + 1, k
-        return rows + 1, _ERROR_ELEMENTS // (n_alphas * rows + 1) + 1
+            return max(min(rows, _ERROR_ELEMENTS // (n_alphas * k)), 1), k
+        rows = max(rows, 1)
+        return rows, max(_ERROR_ELEMENTS // (n_alphas * rows), 1)
 
     def score(self, spectrum: Spectrum, rows: Tensor | None, tally: Tally) -> None:
         """Add these local rows of the tally's design, which the spectrum's fit has not seen."""
