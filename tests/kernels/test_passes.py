@@ -96,8 +96,8 @@ def test_16_bits_round_the_products_but_not_the_moments(compiled, shape):
     rows, height = exact(block).augmented(), shape[1] + 1
     assert_close(sums[1], rows.square().sum(0), F32)
     bound = 1.01 * torch.finfo(BF16).eps * rows[:, :height].abs().T @ rows.abs()
-    if not has_bfloat16(CPU):  # each of 512 integers is off by at most a half, in a norm of 32,000
-        bound = 512**0.5 / 32_000 * rows[:, :height].norm(dim=0).outer(rows.norm(dim=0))
+    if not has_bfloat16(CPU):  # each of 1024 integers is off by up to a half, in a norm of 32,000
+        bound = 1024**0.5 / 32_000 * rows[:, :height].norm(dim=0).outer(rows.norm(dim=0))
     assert ((products[:height, : block.width] - rows[:, :height].T @ rows).abs() <= bound).all()
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.reference import F64, both_dtypes, error, regression
-from tests.solvers.test_accuracy import hard_problem
+from tests.solvers.test_accuracy import TOL, hard_problem
 from torch_aihs import ConvergenceWarning, lstsq
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.rows import stored
@@ -31,6 +31,15 @@ def test_a_finished_target_costs_nothing_more(monkeypatch):
     assert error(solution.coef, x, y) < 1e-11
     assert len(widths) > 10
     assert widths.count(3) == 3  # the first and last measurements, and the first step
+
+
+@both_dtypes
+def test_the_last_step_shares_its_pass_with_the_measurement(monkeypatch, dtype):
+    (x, y), passes, fused = regression(20_000, 100, 3, dtype), [], stored.fused
+    monkeypatch.setattr(stored, "fused", lambda *a: passes.append(a[0].y is None) or fused(*a))
+    solution = lstsq(x, y, solver=AoptIHS(1500, "sketch"))
+    assert (passes.count(False), passes.count(True)) == (2, solution.report.iterations - 1)
+    assert error(solution.coef, x, y) < 1.5 * solution.report.error.max() < 1.5 * TOL[dtype]
 
 
 def blur_gradients(monkeypatch):

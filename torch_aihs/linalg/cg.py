@@ -17,6 +17,7 @@ class Iterate(NamedTuple):
     point: Tensor
     gain: Tensor  # 2xᵀb − xᵀAx, which is ‖x*‖²_A − ‖x − x*‖²_A
     slope: Tensor  # rᵀM⁻¹r, which is ‖x − x*‖²_A if M = A
+    ahead: tuple[Tensor, Tensor] | None = None  # the last step's length, and the next direction
 
 
 def by_column(left: Tensor, right: Tensor) -> Tensor:
@@ -44,11 +45,13 @@ def conjugate_gradients(
     """
     search = precondition(residual)  # p = M⁻¹r
     slope = inner(residual, search)
+    ahead = None
     while True:
-        yield Iterate(point, gain, slope)
+        yield Iterate(point, gain, slope, ahead)
         image = product(search)  # Ap
         step = ratio(slope, inner(search, image))  # α = rᵀM⁻¹r / pᵀAp
         point, residual, gain = point + step * search, residual - step * image, gain + step * slope
         direction = precondition(residual)
         previous, slope = slope, inner(residual, direction)
         search = direction + ratio(slope, previous) * search  # p = M⁻¹r + βp
+        ahead = step, search

@@ -10,7 +10,8 @@ from torch_aihs.rows.rates import Rates, rates_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.selection import selected_rows
 
-_ROUNDED_SPEEDUP = 1.8
+# 16-bit products are this much faster, and rounding a row costs as much as so many more columns.
+_ROUNDED_SPEEDUP, _ROUNDING_COLUMNS = 1.8, 128
 # How many times the predicted steps each kind of direction may take, before all the rows are used.
 _SLACK = {"conjugate": 2, "steepest": 8}
 
@@ -46,14 +47,15 @@ class CostModel(NamedTuple):
         n, d, k, rates = self.n, self.d, self.k, self.rates
         read, speedup = n * d / rates.read, _ROUNDED_SPEEDUP if plan.in_16_bits else 1
         multiplied = 0 if self.sums_by_class and plan.remainder == "exact" else k
-        gram = plan.sketch_size * d * (d + 2 * multiplied) / (rates.gram * speedup)
+        columns = d + 2 * multiplied + _ROUNDING_COLUMNS * plan.in_16_bits
+        gram = plan.sketch_size * d * columns / (rates.gram * speedup)
         solve = 8 * d * d * max(k, 4) / rates.algebra
         step = math.hypot(read, 4 * n * d * k / rates.fused) + solve + rates.latency
         if plan.in_float64:
             return read + 2 * gram + solve
         if plan.remainder == "exact":
             return (0 if self.holds_scatter else read + gram) + (self.steps(plan) + 1) * step
-        return 2.5 * read + gram + (self.steps(plan) + 2) * step
+        return 2.5 * read + gram + (self.steps(plan) + 1) * step
 
     def best(self, remainder: str = "auto", sketch_size: int | None = None) -> Plan:
         roundings = (False, True) if self.rates.may_round and not self.holds_scatter else (False,)

@@ -24,6 +24,7 @@ DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-12}
 _DEFAULT_MAX_ITER = 500
 # The share of the tolerance that a bound must meet to stand in for a measurement.
 _SURELY = 0.1
+_SETTLED_STEPS = 2
 
 
 class Descent:
@@ -53,6 +54,11 @@ class Descent:
     @property
     def step(self) -> int:
         return len(self.history) - 1
+
+    @property
+    def goal(self) -> float:
+        """The estimate at which a measurement follows."""
+        return self._limits().goal if self.tol else 0
 
     def advance(self, coef: Tensor) -> None:
         self.coef = coef
@@ -131,7 +137,7 @@ class Descent:
         if correction is None:
             self.history[-1] = self.design.read(_errors(first, start.gain)[0].max())
         best, best_step, best_coef = math.inf, self.step, self.coef
-        for coef, gain, slope in iterates:
+        for coef, gain, slope, _ in iterates:
             size = ratio(slope.clamp(min=0), first).sum() / (first > 0).sum()
             numbers = [_errors(scale * slope, gain)[0], ratio(slope, lowest), size.expand_as(slope)]
             errors, growths, (size, *_) = self.design.read(torch.cat(numbers))
@@ -188,6 +194,21 @@ def conjugate_steps(
         return descent.objective.hessian_product(direction, descent.unfinished)
 
     return conjugate_gradients(product, preconditioner.solve, by_column, *start[:3])
+
+
+def hastened(method: Method, descent: Descent, start: Evaluation) -> Iterator[Iterate]:
+    """The same steps, with no pass for the one that should reach the tolerance.
+
+    With a random sketch, the steps' lengths and the error's rate of fall soon settle. So that step
+    repeats the last length, and the measurement that must follow anyway is its only pass.
+    """
+    for count, iterate in enumerate(method(descent, start)):
+        yield iterate
+        if count >= _SETTLED_STEPS and iterate.ahead is not None:
+            (before, now), (length, direction) = descent.history[-2:], iterate.ahead
+            if now * now < descent.goal * before:
+                point, gain = iterate.point + length * direction, iterate.gain
+                yield Iterate(point, gain, iterate.slope * (now / before) ** 2)
 
 
 def _errors(squares: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:

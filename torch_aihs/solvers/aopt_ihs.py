@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_aihs.linalg.cg import Iterate, by_column, ratio
 from torch_aihs.linalg.cholesky import by_sketch
 from torch_aihs.linalg.cost import Plan, cost_model
-from torch_aihs.linalg.descent import Callback, Descent, Method, conjugate_steps
+from torch_aihs.linalg.descent import Callback, Descent, Method, conjugate_steps, hastened
 from torch_aihs.linalg.escalation import escalate
 from torch_aihs.linalg.preconditioner import Preconditioner
 from torch_aihs.linalg.stopping import Status
@@ -158,6 +158,8 @@ class AoptIHS(Solver):
             if descent.status is not Status.SLOW:
                 return
         method = self._method(used)
+        if plan.remainder == "sketch":
+            method = functools.partial(hastened, method)
         descent.iterate(method, lambda: reference, measure_first=used is reference, budget=budget)
 
     def _method(self, preconditioner: Preconditioner) -> Method:

@@ -10,7 +10,8 @@ class Panel {
   // Integer products need a spare register, and have no latency for a wider tile to hide.
   static constexpr int kVectors = Op::kIntegers ? 2 : 3, kStrip = kVectors * kLanes<T>;
   static constexpr int kTileRows = kRegisters == 32 ? 8 : std::min(4, kLanes<T>);
-  static constexpr i64 kDepth = kSumRows, kRows = kDepth * Op::kRowsPerLane;
+  // Integer sums are exact, so they can go longer between moves into float64.
+  static constexpr i64 kDepth = kSumRows * (1 + Op::kIntegers), kRows = kDepth * Op::kRowsPerLane;
   // Integers are paired once the whole panel is there to give their scale.
   static constexpr int kPaired = Op::kIntegers ? 1 : Op::kRowsPerLane;
   // One spare row keeps the strips from competing for the same cache sets.

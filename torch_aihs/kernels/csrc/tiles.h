@@ -33,7 +33,7 @@ struct PairDot {
 #elif defined(__AVX2__)
 // Each 32-bit lane holds two rows' 16-bit integers, and the sums are 32-bit integers. Columns are
 // scaled to a norm of kNorm, so by Cauchy-Schwarz neither can overflow. Over a panel's rows that
-// keeps two more bits than bfloat16 would.
+// keeps a bit or two more than bfloat16 would.
 struct PairDot {
   static constexpr int kRowsPerLane = 2;
   static constexpr bool kIntegers = true;
