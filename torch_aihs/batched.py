@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from torch_aihs import fitting
 from torch_aihs.fitting import Solution
-from torch_aihs.kernels.direct import Problems
+from torch_aihs.kernels.system import Problems
 from torch_aihs.linalg.descent import Callback
 from torch_aihs.rows.checks import check_data
 from torch_aihs.rows.ranks import Ranks

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.direct import Problems
 from torch_aihs.kernels.precision import full_precision
+from torch_aihs.kernels.system import Problems
 from torch_aihs.linalg.descent import DEFAULT_TOL, Callback
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.rows.arrays import ArrayLike

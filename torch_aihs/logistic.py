@@ -103,9 +103,8 @@ def _splits(data: Data, search: AlphaSearch, model: Model) -> tuple[list[Split],
     # A class's only example must stay, or its fit would give that class no chance.
     splits = dealt_splits(groups, groups.dealt(_FOLDS, strata, keep_lone=True))
     share = max(_ENOUGH_ROWS / int(groups.sizes.sum()), _ENOUGH_GROUPS / len(groups))
-    return splits[
-        : math.ceil(_FOLDS * share)
-    ], f"held-out {'rows' if groups.are_rows else 'groups'}"
+    method = f"held-out {'rows' if groups.are_rows else 'groups'}"
+    return splits[: math.ceil(_FOLDS * share)], method
 
 
 def _strata(data: Data, model: Model) -> Tensor:

@@ -5,7 +5,8 @@ import torch
 
 from tests.kernels.test_passes import F32, F64, PRECISIONS, assert_close, exact, make_block, zeros
 from torch_aihs.kernels.classes import class_sums, class_sums_twin
-from torch_aihs.kernels.direct import Answers, Problems, direct, direct_twin
+from torch_aihs.kernels.direct import Answers, direct, direct_twin
+from torch_aihs.kernels.system import Problems
 
 SHAPES = [(3, 2, 1, 1), (2, 2, 9, 1), (5, 25, 67, 5), (70, 37, 17, 19), (2, 49, 35, 7)]
 

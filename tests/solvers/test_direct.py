@@ -7,6 +7,7 @@ import torch
 
 from tests.reference import ACCURACY, F32, F64, assert_near, both_dtypes, error, exact, regression
 from torch_aihs import AoptIHSLinear, lstsq
+from torch_aihs.kernels import system
 from torch_aihs.rows import checks
 from torch_aihs.solvers import AoptIHS, direct
 
@@ -112,6 +113,18 @@ def test_a_large_wide_problem_is_as_accurate_as_it_says(kernels, left_over, cond
     found = lstsq(x, y, alpha=alpha, fit_intercept=True)
     assert left_over == [[]]
     assert error(found.coef, x, y, alpha, True) <= 3 * found.report.error.max() <= 3e-5
+
+
+def test_a_batch_is_taken_in_runs(kernels, monkeypatch):
+    x, y = batch(7, 6, 9, 2)
+    whole = lstsq(x.requires_grad_(), y, alpha=1.0).coef
+    for name in ("_CACHED_ELEMENTS", "_RUN_ELEMENTS"):
+        monkeypatch.setattr(system, name, 200)
+    in_runs = lstsq(x, y, alpha=1.0).coef
+    torch.testing.assert_close(in_runs, whole)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(it.square().sum(), x) for it in (in_runs, whole))
+    )
 
 
 def test_strided_and_half_precision_batches(kernels, left_over):

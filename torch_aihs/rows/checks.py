@@ -189,6 +189,11 @@ def require_non_negative(name: str, value: object) -> None:
         raise ValueError(f"{name} must be a finite number of at least 0, or None, not {value!r}.")
 
 
+def has_memory(matrix: Tensor) -> bool:
+    """For a few float64 matrices of this one's size."""
+    return BYTES_PER_ENTRY * matrix.numel() <= _memory_of(matrix.device)
+
+
 def require_memory(n_features: int, side: int, device: torch.device) -> None:
     """Refuse, before allocating, a problem whose (side, n_features) matrices cannot fit."""
     needed, present = BYTES_PER_ENTRY * side * n_features, _memory_of(device)

@@ -12,25 +12,19 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.direct import Problems, System, direct
-from torch_aihs.kernels.precision import has_float64
+from torch_aihs.kernels.direct import direct
+from torch_aihs.kernels.system import Problems, System
 from torch_aihs.linalg.descent import DEFAULT_TOL
 from torch_aihs.linalg.escalation import IN_ROW_SPACE
-from torch_aihs.rows.checks import require_memory
+from torch_aihs.rows.checks import has_memory
 from torch_aihs.solvers.adjoint import Gradients, Needs
 from torch_aihs.solvers.report import Report, minimum_norm_note
 
 
 def suits(problems: Problems) -> bool:
-    """Whether they are small or wide, and lie together on a device that has float64."""
-    x, y, weight = problems[:3]
-    is_together = y.device == x.device and (weight is None or weight.device == x.device)
-    if not (is_together and has_float64(x.device) and x.numel() and problems.n_targets):
+    if not problems.are_at_hand:
         return False
-    if problems.are_small:
-        return True
-    require_memory(x.shape[2], min(x.shape[1:]), x.device)
-    return problems.is_wide
+    return problems.are_small or (problems.is_wide and has_memory(problems.x[0]))
 
 
 class Solved(Sequence[Report]):

@@ -27,7 +27,7 @@ _SMALL_GROUP, _FOLDS = 32, 5
 _DECOMPOSITION_NOISE, _PRODUCT_NOISE = 4e-6, 6e-6
 # With so many rows for each feature, a float64 decomposition is cheap beside the Gram matrix.
 _TALL = 200
-
+SAMPLED = "The scores of alpha are estimated from a sample"
 
 # Given a count, may give about that many rows' left-out predictions at the chosen alpha.
 LeftOut = Callable[[float], Data | None]
@@ -55,9 +55,7 @@ def choose_alpha(design: Design, search: AlphaSearch, validation: StoredDesign |
     alphas = best_alphas(view, grid, scores, search.per_target)
     scoring, notes, held_out = name_of(search.scoring, "squared_error"), [], None
     if isinstance(validator, LeavingOutSome):
-        notes.append(
-            f"The scores of alpha are estimated from a sample of {validator.n_scored:,} rows."
-        )
+        notes.append(f"{SAMPLED} of {validator.n_scored:,} rows.")
     if isinstance(validator, LeavingOut) and isinstance(search, Automatic):
         held_out = functools.partial(validator.held_out, trial, alphas[0])
     curve = AlphaCurve(grid.cpu(), scores.shown.cpu(), validator.name, scoring, tuple(alphas))

@@ -1,4 +1,4 @@
-// Many small ridge problems, each solved whole and in float64 by one thread. direct.py has the
+// Many small ridge problems, each solved whole and in float64 by one thread. system.py has the
 // method. Nothing here raises: a problem that cannot be trusted gets an error of infinity.
 #pragma once
 

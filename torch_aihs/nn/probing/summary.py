@@ -11,6 +11,7 @@ from torch_aihs.nn.probing.metrics import MAIN_METRICS
 from torch_aihs.nn.probing.modules import OUTPUT, unwrapped
 from torch_aihs.nn.probing.readout import Readout
 from torch_aihs.nn.probing.survey import Findings
+from torch_aihs.tuning.ridge import SAMPLED
 
 if TYPE_CHECKING:
     from torch_aihs.display.figure import Figure
@@ -54,7 +55,8 @@ def summarise(
     if len(rows) == 1:
         lines |= {key: value for key, value in rows[0].items() if value != ""}
     if report is not None and report.alpha_curve is not None:
-        lines["alpha by"] = report.alpha_curve.method
+        is_sampled = any(note.startswith(SAMPLED) for note in report.notes)
+        lines["alpha by"] = report.alpha_curve.method + ", on a sample" * is_sampled
     if last.held_out is not None:
         lines["scored on"] = f"{last.held_out.n_rows:,} held-out rows"
     width = max(map(len, lines))
