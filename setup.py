@@ -8,7 +8,6 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CCompilerError
 
 SOURCES = Path("torch_aihs/kernels/csrc")
 COMMON = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
@@ -35,13 +34,7 @@ class BuildCore(build_ext):
         # The libraries share one source file, so each needs its own folder for the object.
         builder = copy.copy(self)
         builder.build_temp = str(Path(self.build_temp).with_name(f"temp.{ext.name}"))
-        flags = ext.extra_compile_args
-        ext.extra_compile_args, ext.extra_link_args = [*flags, "-fopenmp"], ["-fopenmp"]
-        try:
-            build_ext.build_extension(builder, ext)
-        except CCompilerError:  # Apple's compiler has no OpenMP: build for one thread
-            ext.extra_compile_args, ext.extra_link_args = flags, []
-            build_ext.build_extension(builder, ext)
+        build_ext.build_extension(builder, ext)
 
 
 class AnyPythonWheel(bdist_wheel):

@@ -11,7 +11,7 @@ from pathlib import Path
 from torch_aihs.kernels.native import available_backends
 
 ROOT = Path(__file__).parents[1]
-COMPILE = ["g++", "-std=c++17", "-O1", "-g1", "-shared", "-fPIC", "-fopenmp", "-Wno-psabi"]
+COMPILE = ["g++", "-std=c++17", "-O1", "-g1", "-shared", "-fPIC", "-Wno-psabi"]
 COMPILE += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DAIHS_NO_UNROLL"]
 AVX2 = ["-mavx2", "-mfma"]
 FLAGS = {"generic": [], "avx2": AVX2, "avx512": [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512vl"]}

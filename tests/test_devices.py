@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, assert_near, error, regression
 from tests.sketches.test_contract import SKETCHES
 from torch_aihs import (
@@ -20,13 +21,8 @@ from torch_aihs import (
 )
 from torch_aihs.experiments import compare
 from torch_aihs.kernels import precision
-from torch_aihs.rows import centring, source
+from torch_aihs.rows.ranks import Ranks
 from torch_aihs.solvers import IHS, AccIHS, AoptIHS, ClassicalSketch, HessianSketch, PwGradient
-
-aten = torch.ops.aten
-# Each of these makes the host wait for a GPU.
-WAITING_OPERATORS = {aten._local_scalar_dense, aten.nonzero, aten._linalg_check_errors, aten.equal}
-WAITING_METHODS = {"tolist", "cpu", "numpy"}
 
 
 @pytest.fixture(autouse=True)
@@ -36,22 +32,16 @@ def _twins(monkeypatch):
 
 
 class Watcher(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.waits = 0
-
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         assert len({tensor.device for tensor in tensors}) <= 1, f"{operator} mixes devices"
         if torch.Tag.nondeterministic_seeded in operator.tags:
             assert tensors[0].is_meta, "draws belong to NumPy, whose generators have no device"
-        self.waits += operator.overloadpacket in WAITING_OPERATORS
         return operator(*args, **(kwargs or {}))
 
 
-def head(d=12, **options):
-    made = AoptIHSLinear(d, 3, device="meta", **options)
-    return made.to_empty(device="cpu")
+def head(x, kind=AoptIHSLinear, **options):
+    return kind(12, 3, device="meta", **options).to_empty(device=x.device)
 
 
 def through_gradient(x, y, weight, labels):
@@ -65,13 +55,28 @@ def through_probe(x, y, weight, labels):
 
 
 def through_statistics(x, y, weight, labels):
-    saved = head().update(x, y).statistics_dict()
-    return head().load_statistics_dict(saved).merge(head().update(x, y)).solve("auto").weight
+    saved = head(x).update(x, y).statistics_dict()
+    return head(x).load_statistics_dict(saved).merge(head(x).update(x, y)).solve("auto").weight
 
 
 def through_logistic(x, y, weight, labels, **options):
-    made = AoptIHSLogistic(12, 3, device="meta", **options).to_empty(device="cpu")
+    made = head(x, AoptIHSLogistic, solver=AoptIHS(tol=1e-6), **options)
     return made.fit(x, y > 1 if options.get("multilabel") else labels, weight).weight
+
+
+def through_evaluation(x, y, weight, labels, **options):
+    probe = LinearProbe(nn.Identity(), **options).fit([(x, labels)], validation=[(x, labels)])
+    return torch.stack(list(probe.evaluate([(x, labels, weight)], weighted=True).values()))
+
+
+def through_batch_gradient(x, y, weight, labels):
+    x = x.view(4, -1, 12).clone().requires_grad_()
+    return torch.autograd.grad(lstsq(x, y.view(4, -1, 3), alpha=1.0).coef.sum(), x)[0]
+
+
+def through_search(x, y, weight, labels, groups=None, **options):
+    made = head(x, alpha=AlphaSearch([1], **options))
+    return made.fit(x, labels, weight, groups=groups).report.alpha_curve.scores
 
 
 def solving(solver):
@@ -83,9 +88,9 @@ ENTRIES = {
     **{kind.__name__: solving(kind()) for kind in (IHS, AccIHS, PwGradient, HessianSketch)},
     **{name: solving(ClassicalSketch(sketch)) for name, sketch in SKETCHES.items()},
     "paper": solving(AoptIHS.paper()),
-    "labels": lambda x, y, w, labels: head(alpha=[1.0, 2.0, 3.0]).fit(x, labels, w).weight,
-    "stream": lambda x, y, w, labels: head().fit([(x, labels, w), (x, y)]).weight,
-    "auto": lambda x, y, w, _: head(alpha="auto").fit(x, y, w).weight,
+    "labels": lambda x, y, w, labels: head(x, alpha=[1.0, 2.0, 3.0]).fit(x, labels, w).weight,
+    "stream": lambda x, y, w, labels: head(x).fit([(x, labels, w), (x, y)]).weight,
+    "auto": lambda x, y, w, _: head(x, alpha="auto").fit(x, y, w).weight,
     "validation": lambda x, y, *_: lstsq(x, y, alpha=AlphaSearch([1]), validation=(x, y)).coef,
     "singular": lambda x, y, *_: lstsq(torch.cat([x, x], 1), y).coef,
     "ill-conditioned": lambda x, y, *_: lstsq(x[:, :1].double() + 1e-9 * x.double(), y).coef,
@@ -98,7 +103,23 @@ ENTRIES = {
     "logistic": through_logistic,
     "logistic, unpenalised": functools.partial(through_logistic, alpha=0, multilabel=True),
     "logistic, auto": functools.partial(through_logistic, alpha=AlphaSearch([1])),
-    "compare": lambda x, y, *_: x.new_tensor(compare(x, y, [AoptIHS()]).rows[0]["steps"]),
+    "evaluation": through_evaluation,
+    "logistic probe": functools.partial(through_evaluation, loss="logistic", alpha=1.0),
+    "batch gradient": through_batch_gradient,
+    "folds": functools.partial(through_search, folds=3, scoring="accuracy"),
+    "groups": functools.partial(through_search, groups=torch.arange(2000) // 4),
+    "sampled": lambda x, y, *_: (
+        head(x, alpha="auto").fit(torch.cat([x, -x, 2 * x]), y.repeat(3, 1)).weight
+    ),
+    "many classes": lambda x, y, w, _: (
+        AoptIHSLinear(12, 40, device="meta", solver=AoptIHS(remainder="exact"))
+        .to_empty(device=x.device)
+        .fit(x, (40 * w).long(), w)
+        .weight
+    ),
+    "host rows": lambda x, y, w, _: head(x, alpha=1.0).fit(x.cpu(), y.cpu(), w.cpu()).weight,
+    "paley": lambda x, *_: hadamard_transform(x),
+    "compare": lambda x, y, *_: x + compare(x, y, [AoptIHS()]).rows[0]["error"],
     "hadamard": lambda x, *_: hadamard_transform(x[:256], 0),
 }
 
@@ -113,39 +134,83 @@ def test_no_tensor_is_made_on_the_default_device(entry):
     assert_near(found, expected, 1e-5)
 
 
+@pytest.mark.parametrize(("kind", "tf32"), [("cuda", False), ("cuda", True), ("mps", False)])
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_every_entry_runs_on_a_pretend_device(entry, kind, tf32):
+    if (entry, kind) == ("ill-conditioned", "mps"):
+        pytest.skip("its rows are float64")
+    x, y = regression(condition=2)
+    arguments = x, y, torch.rand(len(x)), y.argmax(1)
+    expected = ENTRIES[entry](*arguments)
+    with pretending(kind, tf32=tf32) as counts:
+        found = ENTRIES[entry](*(it.to(kind) for it in arguments)).detach().cpu()
+    # A head's forward pass is a plain nn.Linear's, which rounds where the user allows it.
+    is_forward = entry in ("probe", "multilabel", "evaluation", "logistic probe")
+    assert_near(found, expected, 4e-3 if tf32 and is_forward else 1e-4)
+    assert counts.operations > len(arguments) + 1
+
+
+@pytest.mark.parametrize(("tf32", "expected"), [(False, 1 + 2**-12), (True, 1)])
+def test_the_pretend_device_rounds_to_tf32_and_our_products_do_not(tf32, expected):
+    with pretending("cuda", tf32=tf32):
+        value, one = (torch.full((1, 1), it).to("cuda") for it in (1 + 2**-12, 1.0))
+        assert (value @ one).item() == expected
+        assert (
+            precision.matmul(value, one).item() == precision.matmul(one, value).item() == 1 + 2**-12
+        )
+
+
+def test_the_pretend_device_counts_and_refuses():
+    with pretending("mps") as counts:
+        x = torch.ones(4, 3).to("mps")
+        assert (x.T @ x).sum().item() == 36
+        assert (counts.operations, counts.reads, counts.uploaded) == (4, 1, 48)
+        assert counts.flops()[F32] == 72
+        for wrong in (x.double, lambda: x.to("cpu", torch.float64)):
+            with pytest.raises(TypeError, match="float64"):
+                wrong()
+        with pytest.raises(RuntimeError, match="same device"):
+            x + torch.ones(3)
+
+
+@pytest.mark.parametrize(
+    ("config", "given", "sent"),
+    [
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda", "cuda"),
+        ("cpu:gloo", "cuda", "cpu"),
+    ],
+)
+def test_a_group_is_sent_tensors_on_a_device_that_it_serves(monkeypatch, config, given, sent):
+    ranks, seen = Ranks(), []
+    ranks.size = 2
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: config)
+    monkeypatch.setattr(torch.distributed, "all_reduce", lambda it, group: seen.append(it.device))
+    with pretending("cuda"):
+        assert ranks.sum(torch.ones(3).to(given)).device.type == given
+    assert [it.type for it in seen] == [sent]
+
+
 @pytest.mark.parametrize("make", [AoptIHS, AoptIHS.paper, AccIHS, PwGradient])
-def test_the_loop_reads_from_the_device_once_a_step(monkeypatch, make):
-    (x, y), watcher, counts = regression(condition=2), Watcher(), []
-    for name in WAITING_METHODS:
-        original = getattr(torch.Tensor, name)
-
-        def counted(tensor, *args, method=original):
-            watcher.waits += 1
-            return method(tensor, *args)
-
-        monkeypatch.setattr(torch.Tensor, name, counted)
-    with watcher:
-        solver = make(tol=0, max_iter=8)
-        lstsq(x, y, solver=solver, callback=lambda step, coef: counts.append(watcher.waits))
-    assert torch.tensor(counts).diff()[1:].tolist() == [1] * 7
+def test_the_loop_reads_from_the_device_once_a_step(make):
+    (x, y), reads = regression(condition=2), []
+    with pretending("cuda") as counts:
+        options = {
+            "solver": make(tol=0, max_iter=8),
+            "callback": lambda *_: reads.append(counts.reads),
+        }
+        lstsq(x.to("cuda"), y.to("cuda"), **options)
+    assert torch.tensor(reads).diff()[1:].tolist() == [1] * 7
 
 
 @pytest.mark.parametrize("remainder", ["exact", "sketch"])
-def test_a_device_without_float64_multiplies_its_rows_in_float32(monkeypatch, remainder):
-    for module in (precision, source, centring):
-        monkeypatch.setattr(module, "has_float64", lambda device: False)
-
-    class NoWideRows(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            result = operator(*args, **(kwargs or {}))
-            for leaf in tree_leaves(result):
-                if isinstance(leaf, torch.Tensor) and leaf.dtype == torch.float64:
-                    assert leaf.shape != x.shape, f"{operator} widened the rows"
-            return result
-
-    x, y = regression()
-    with NoWideRows():
-        coef = lstsq(x, y, fit_intercept=True, solver=AoptIHS(remainder=remainder)).coef
+def test_a_device_without_float64_keeps_its_rows_and_its_accuracy(remainder):
+    x, y = regression(20_000)
+    with pretending("mps") as counts:
+        options = {"fit_intercept": True, "solver": AoptIHS(remainder=remainder)}
+        coef = lstsq(x.to("mps"), y.to("mps"), **options).coef.cpu()
+    assert counts.downloaded < x.nbytes / 2
     assert error(coef, x, y, 0, True) < ACCURACY[F32]
 
 

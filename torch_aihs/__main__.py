@@ -1,4 +1,4 @@
-"""The command line: `python -m torch_aihs demo` and `python -m torch_aihs reproduce`."""
+"""The command line: `python -m torch_aihs demo`, `check` and `reproduce`."""
 
 import argparse
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from torch_aihs.experiments.check import check
 from torch_aihs.experiments.demo import demo
 from torch_aihs.experiments.paper.food import read_foods
 from torch_aihs.experiments.paper.study import DEFAULT_REPLICATIONS, EXHIBITS, Study
@@ -20,6 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         if options.command == "demo":
             demo(options.data, options.backbone, options.device)
+        elif options.command == "check":
+            if not check(options.device):
+                parser.exit(1)
         else:
             _reproduce(options)
     except (ImportError, OSError, ValueError) as error:
@@ -34,6 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     show = commands.add_parser("demo", help="fit a head on real images, beside its peers")
     show.add_argument("--data", type=Path, metavar="DIR", help="Fashion-MNIST's four IDX files")
     show.add_argument("--backbone", metavar="NAME", help="a model such as microsoft/resnet-50")
+    test = commands.add_parser("check", help="name the backend, and test its accuracy and speed")
     make = commands.add_parser("reproduce", help="make the paper's tables and figures")
     make.add_argument("names", nargs="*", help=f"any of {', '.join(EXHIBITS)} (default: all)")
     make.add_argument(
@@ -45,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     make.add_argument("--rows", type=int, default=2**17, help="n (default: %(default)s)")
     make.add_argument("--foods", type=Path, metavar="CSV", help="Figure 6's table of foods")
     make.add_argument("--out", type=Path, default=Path("results"), help="(default: %(default)s)")
-    for command in (show, make):
+    for command in (show, test, make):
         command.add_argument("--device", type=_device, default="cpu", help="such as cuda")
     return parser
 

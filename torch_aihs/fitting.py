@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_aihs.kernels.precision import full_precision
 from torch_aihs.kernels.system import Problems
+from torch_aihs.kernels.transfer import to_host
 from torch_aihs.linalg.descent import DEFAULT_TOL, Callback
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.rows.arrays import ArrayLike
@@ -191,10 +192,10 @@ def rounded(design: Design, result: Result, dtype: torch.dtype) -> Solution:
     """The solution in the dtype that the user will hold, with that rounding in its error."""
     coef, report = result.coef.to(dtype), result.report
     # From the rounded weights, so that their rounding does not shift every prediction.
-    intercept = design.agreed(design.intercept(coef.double())).to(dtype)
-    lost, targets = design.term_norms(coef - result.coef), design.moments.y_squares.sqrt()
-    numbers = torch.stack([lost, result.norm, targets, intercept.double()])
-    lost, size, targets, _ = numbers = design.agreed(numbers).cpu()
+    intercept = design.agreed(design.intercept(widened := coef.double())).to(dtype)
+    lost, targets = design.term_norms(widened - result.coef), design.host_moments.y_squares.sqrt()
+    numbers = torch.stack(to_host(lost, result.norm, targets, intercept))
+    lost, size, targets, _ = numbers = design.agreed(numbers)
     if not numbers.isfinite().all():
         raise ValueError(
             f"The solution overflows {coef.dtype}. Rescale x or y, raise alpha, or fit in float64."

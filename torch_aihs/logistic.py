@@ -11,6 +11,7 @@ from torch_aihs import fitting
 from torch_aihs.rows.checks import Data
 from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
+from torch_aihs.rows.source import uploaded
 from torch_aihs.rows.splits import Split, dealt_splits, name_of_splits, splits_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.targets import check_probabilities, class_totals, take_census
@@ -64,6 +65,7 @@ def solve(data: Data, settings: fitting.Settings, model: Model) -> fitting.Solut
     with model.ranks.together():
         data = check_probabilities(data, model.coupled)
     data, notes = fitting.grouped(data, settings, model.ranks)
+    data = data._replace(x=uploaded(data.x, model.device))  # once, for the search's fits too
     fit = model.prepare(data, solver)
     if isinstance(alphas, AlphaSearch):
         if settings.validation is None:

@@ -5,9 +5,11 @@ import re
 import numpy as np
 import pytest
 
+from tests.pretend import pretending
 from tests.reference import DATA, assert_near, exact, needs_data
+from torch_aihs import lstsq
 from torch_aihs.__main__ import main
-from torch_aihs.experiments import images
+from torch_aihs.experiments import check, images
 from torch_aihs.experiments.paper.food import read_foods
 from torch_aihs.experiments.paper.study import EXHIBITS
 
@@ -22,6 +24,20 @@ def test_the_demo_falls_back_to_the_digits_and_says_so(monkeypatch, tmp_path, ca
     assert min(squared, logistic) > 85
     assert "AoptIHSLogistic" in text
     assert float(re.search(r"\| AoptIHSLinear .*\| (\S+) +\|\n", text)[1]) < 3e-5
+
+
+@pytest.mark.parametrize("kind", ["cpu", "cuda", "mps"])
+def test_check_names_the_backend_and_fails_on_a_wrong_answer(monkeypatch, capsys, kind):
+    monkeypatch.setattr(check, "_SHAPES", [(3000, 40, 3)])
+    with pretending("cuda" if kind == "cpu" else kind):
+        main(["check", "--device", kind])
+        assert re.search(
+            r"backend: \w+, because .*3,000 × 40 × 3.*passed", capsys.readouterr().out, re.S
+        )
+        monkeypatch.setattr(check, "lstsq", lambda x, y, **_: lstsq(x, y, alpha=10.0))
+        with pytest.raises(SystemExit, match="1"):
+            main(["check", "--device", kind])
+    assert "FAILED" in capsys.readouterr().out
 
 
 def test_idx_files_are_read_packed_or_not_and_a_cut_one_is_named(tmp_path, capsys):

@@ -2,12 +2,15 @@
 
 import os
 import platform
+import re
+import types
 from pathlib import Path
 
 import pytest
 import torch
 
 from tests.kernels.test_passes import F32, F64, assert_close, make_block, run_fused, zeros
+from torch_aihs import lstsq
 from torch_aihs.kernels import backend, native
 from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.fused import fused, fused_twin
@@ -91,3 +94,49 @@ def test_every_kernel_was_built_and_those_that_this_cpu_can_run_load():
     assert {*runnable, "generic"} <= set(available_backends())
     for name in ["avx2", "avx512"] if platform.machine() == "x86_64" else []:
         assert Path(native.__file__).with_name(f"libcore_{name}.so").is_file()
+
+
+@pytest.fixture
+def installed(monkeypatch):
+    """Describes another installation, for which the default backend is then chosen afresh."""
+
+    def describe(built, system="linux", capability="AVX2", has_threads=True):
+        monkeypatch.delenv("TORCH_AIHS_KERNELS", raising=False)
+        monkeypatch.setattr(native, "available_backends", lambda: (*built, "torch"))
+        monkeypatch.setattr(native, "sys", types.SimpleNamespace(platform=system))
+        monkeypatch.setattr(native, "_torch_threads", lambda: 1 if has_threads else None)
+        monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+        monkeypatch.setattr(native, "_default", native._default.__wrapped__)
+
+    return describe
+
+
+@pytest.mark.parametrize(
+    ("machine", "expected"),
+    [
+        ((["avx2", "generic"],), "avx2"),
+        ((["avx2", "generic"], "darwin"), "avx2"),
+        ((["avx2", "generic"], "darwin", "AVX2", False), "torch"),
+        ((["generic"], "darwin", "DEFAULT"), "torch"),
+        ((["generic"], "linux", "AVX2"), "torch"),
+        ((["generic"], "linux", "DEFAULT"), "generic"),
+        (([],), "torch"),
+    ],
+)
+def test_the_default_is_never_a_backend_that_loses_to_the_twins(installed, machine, expected):
+    installed(*machine)
+    assert backend() == expected
+
+
+def test_a_large_fit_says_that_no_kernel_was_built(installed):
+    installed([])
+    x = torch.randn(2**17, 32)
+    assert "no kernel was compiled" in str(lstsq(x, x[:, 0]).report)
+    assert lstsq(x[:30_000], x[:30_000, 0]).report.notes == ()
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="names Linux's libraries")
+def test_the_kernels_run_on_torchs_threads_and_bring_no_runtime_of_their_own(compiled):
+    assert native._torch_threads()
+    library = Path(native.__file__).with_name(f"libcore_{compiled}.so").read_bytes()
+    assert not re.search(rb"lib[gi]?omp\d*\.so", library)

@@ -195,9 +195,9 @@ def test_an_eigenvalue_within_any_rounding_is_suspected(dtype, copies, eigenvalu
     assert (found is None) == suspected
 
 
-@pytest.mark.parametrize(("tighten_above", "excess"), [(float("inf"), 8), (0, 8**0.5)])
-def test_the_bound_on_the_inverses_norm_is_that_of_its_first_or_second_power(tighten_above, excess):
+@pytest.mark.parametrize(("closely", "excess"), [(False, 8), (True, 8**0.5)])
+def test_the_bound_on_the_inverses_norm_is_that_of_its_first_or_second_power(closely, excess):
     design = design_of(*regression(100, 64, 1, F64))
     factor, scale = Triangular(torch.eye(64, dtype=F64) / 10), torch.full((64,), 2, dtype=F64)
-    found = measure(design, factor, scale, 1e9, design.zeros(), tighten_above)
+    found = measure(design, factor, scale, 1e9, design.zeros(), closely)
     assert found == pytest.approx(400 * excess, rel=0.1)

@@ -2,6 +2,7 @@ import math
 
 import pytest
 
+from torch_aihs.linalg import stopping
 from torch_aihs.linalg.stopping import Estimate, Limits, Measurement, Status, decide, has_converged
 
 CONTINUE, MEASURE, CONVERGED, FLOOR, STALLED, SLOW, EXHAUSTED, DIVERGED = Status
@@ -92,3 +93,18 @@ def test_a_tolerance_of_zero_runs_every_step(error):
 def test_only_tol_or_the_default_tolerances_floor_counts_as_converged():
     assert [status for status in Status if has_converged(status, None)] == [CONVERGED, FLOOR]
     assert [status for status in Status if has_converged(status, 1e-5)] == [CONVERGED]
+
+
+@pytest.mark.parametrize(
+    ("distortion", "last", "expected"),
+    [
+        (1e-2, None, 1e-2),
+        (1e-2, 1e-3, 0.1),
+        (math.inf, None, math.inf),
+        (math.inf, 2e-3, 0.5),
+        (math.inf, 1, 0.1),
+    ],
+)
+def test_the_share_that_a_refinement_leaves(distortion, last, expected):
+    now, last = Measurement(1, [1e-4], [0]), last and Measurement(0, [last], [0])
+    assert stopping.share_left(distortion, now, last) == pytest.approx(expected)

@@ -9,8 +9,11 @@ import pytest
 import torch
 
 from tests import nist
+from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, array, both_dtypes, error, needs_data, regression
 from torch_aihs import AoptIHSLinear, ConvergenceWarning, lstsq
+from torch_aihs.functional import Solution
+from torch_aihs.rows import rates
 from torch_aihs.solvers import AoptIHS
 
 TOL = {F32: 1e-5, F64: 1e-12}
@@ -55,6 +58,29 @@ def extended_precision(x, y):
     for j in reversed(range(d)):
         coef[j] = (coef[j] - upper[j, j + 1 : d] @ coef[j + 1 :]) / upper[j, j]
     return coef, upper[:, :d]
+
+
+@pytest.fixture(params=["kernels", "twins", "GPU", "GPU with TF32"])
+def kernels(request, monkeypatch):
+    """A pretend GPU rounds as a real one does, and takes the half-precision path at any size."""
+    if request.param == "twins":
+        monkeypatch.setenv("TORCH_AIHS_KERNELS", "torch")
+    elif "GPU" in request.param:
+        dtype = request.node.callspec.params.get("dtype", F64)
+        if dtype == F64 and "TF32" in request.param:
+            pytest.skip("TF32 does not touch float64")
+        on_host = lstsq
+
+        def on_gpu(x, y, **options):
+            with pretending("cuda", tf32="TF32" in request.param):
+                found = on_host(*(torch.as_tensor(it).to("cuda") for it in (x, y)), **options)
+                return Solution(found.coef.cpu(), found.intercept.cpu(), found.report)
+
+        if dtype == F32:
+            profile = rates._PROFILES["gpu"]._replace(gram=1e6, rounded_speedup=1e9)
+            monkeypatch.setitem(rates._PROFILES, "gpu", profile)
+        monkeypatch.setitem(globals(), "lstsq", on_gpu)
+        monkeypatch.setattr(nist, "lstsq", on_gpu)
 
 
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs an extended long double")

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from torch_aihs import fitting
 from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.tracing import trace
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.rows.arrays import ArrayLike
 from torch_aihs.rows.checks import check_alpha, check_data
 from torch_aihs.rows.stored import StoredDesign
@@ -84,7 +85,7 @@ def compare(
             x, y, solver, alpha=alpha, fit_intercept=fit_intercept, progress=False
         )
         assert report is not None
-        gaps = (coef.to(best).reshape(best.shape) - best for coef in iterates)
+        gaps = (moved(coef, best).reshape(best.shape) - best for coef in iterates)
         errors = [float((size(gap) / scale).max()) for gap in gaps]
         for step, (moment, error) in enumerate(zip(seconds, errors, strict=True)):
             curves.append({"solver": name, "step": step, "seconds": moment, "error": error})

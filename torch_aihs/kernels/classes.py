@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import Block
+from torch_aihs.kernels.transfer import moved
 
 
 def class_sums(block: Block, sums: Tensor) -> None:
@@ -20,7 +21,7 @@ def class_sums(block: Block, sums: Tensor) -> None:
 
 def class_sums_twin(block: Block, sums: Tensor) -> None:
     assert block.y is not None
-    rows = block._replace(y=None, weight=None).augmented().to(sums.device).double()
+    rows = moved(block._replace(y=None, weight=None).augmented(), sums)
     if block.weight is not None:
         rows *= block.weight.to(sums.device)[:, None]
     # Unlike index_add_, this repeats its bits on CUDA.

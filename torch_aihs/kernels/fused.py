@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.block import Block, add_partial_sums, in_groups
+from torch_aihs.kernels.block import Block, add_squares, crossed
+from torch_aihs.kernels.precision import matmul, product, terms_of
+from torch_aihs.kernels.transfer import moved
 
 
 def fused(
@@ -59,22 +61,24 @@ def fused_twin(
     sums: Tensor | None = None,
     fitted: Tensor | None = None,
 ) -> None:
-    x = block.centred_x()
-    values = torch.addmm(offset.to(x), x, coef.to(x).T)
     if fitted is not None:
-        fitted.copy_(values)
-    if products is None and sums is None:
+        torch.add(
+            matmul(block.centred_x(), moved(coef, fitted).T), moved(offset, fitted), out=fitted
+        )
+    total = sums if products is None else products
+    if total is None:
         return
-    residuals = -values if block.y is None else block.centred_y() - values
-    weighted, weighted_values = residuals, values
-    if block.weight is not None:
-        weight = block.weight.to(x)[:, None]
-        # A dropped row's fitted value may have overflowed.
-        residuals, values = residuals.where(weight > 0, 0), values.where(weight > 0, 0)
-        weighted, weighted_values = weight * residuals, weight * values
+    d, rows = block.n_features, block.written().terms()
+    x, y = [it[:, : d + 1] for it in rows], [it[:, d + 1 :] for it in rows]
+    residuals, values = both = rows[0].new_empty((2, len(rows[0]), len(coef)))
+    product(x, terms_of(moved(torch.cat([coef, offset[:, None]], 1), values).T), out=values)
+    if block.y is None:
+        torch.neg(values, out=residuals)
+    else:
+        torch.sub(sum(y[1:], y[0]), values, out=residuals)
+    found = crossed(residuals, [it[:, d:] for it in x] if products is None else x, total)
     if products is not None:
-        for left, right in zip(in_groups(weighted), in_groups(x), strict=True):
-            add_partial_sums(products, left.mT @ right)
+        products += found[:, :d]
     if sums is not None:
-        terms = torch.stack([weighted, weighted * residuals, weighted_values * values], dim=1)
-        add_partial_sums(sums, terms)
+        sums[0].add_(found[:, -1])
+        add_squares(sums[1:], both)

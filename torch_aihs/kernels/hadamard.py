@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.paley import ORDERS, paley
-from torch_aihs.kernels.precision import full_precision, product_dtype
+from torch_aihs.kernels.precision import full_precision, matmul, product, product_dtype, terms_of
 
 _OPERATOR = "torch_aihs::hadamard"
 _TWIN_FACTOR_BITS = 6
@@ -78,7 +78,7 @@ def _hadamard(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -
     if order > 1:
         out = out.to(product_dtype(dtype, x.device)).view(outer, order, -1)
         with full_precision(x.device):
-            out = out.new_tensor(paley(order).T if transposed else paley(order)) @ out
+            out = _times_each(out.new_tensor(paley(order).T if transposed else paley(order)), out)
     return (out if out.shape == x.shape else out.reshape(x.shape)).to(x.dtype).contiguous()
 
 
@@ -93,11 +93,16 @@ def hadamard_twin(x: Tensor, scale: float) -> Tensor:
             size = 1 << (bits + factor) // factors
             matrix = _sylvester(size, x) * (scale if factor == 0 else 1.0)
             if inner == 1:
-                result = result.reshape(-1, size) @ matrix
+                result = matmul(result.reshape(-1, size), matrix)
             else:
-                result = matrix @ result.reshape(-1, size, inner)
+                result = _times_each(matrix, result.reshape(-1, size, inner))
             inner *= size
     return result.reshape(x.shape).contiguous()
+
+
+def _times_each(matrix: Tensor, batch: Tensor) -> Tensor:
+    left = [it.expand(len(batch), -1, -1) for it in terms_of(matrix)]
+    return product(left, terms_of(batch))
 
 
 def _sylvester(size: int, like: Tensor) -> Tensor:

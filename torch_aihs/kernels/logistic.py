@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.block import Block, add_partial_sums, in_groups
+from torch_aihs.kernels.block import Block, crossed, summed
 from torch_aihs.kernels.fused import run_fused
+from torch_aihs.kernels.precision import product, terms_of
+from torch_aihs.kernels.transfer import moved
 
 _SOFTMAX, _SIGMOID = 1, 2  # Link in csrc/links.h
 
@@ -43,21 +45,20 @@ def logistic_twin(
     curvature: Tensor | None = None,
     lean: float = 0.0,
 ) -> None:
-    x, y = block.centred_x(), block.centred_y()
-    logits = torch.addmm(offset.to(x), x, coef.to(x).T)
+    x, y = terms_of(block.centred_x(), in_place=True), block.centred_y()
+    logits = product(x, terms_of(moved(coef, y).T)).add_(moved(offset, y))
     residuals, losses, weights = (_softmax if coupled else _sigmoid)(logits, y, lean)
     if block.weight is not None:
-        weight = block.weight.to(x)[:, None]
+        weight = moved(block.weight, y)[:, None]
         # A dropped row's logits may have overflowed.
         residuals, losses = ((weight * it).where(weight > 0, 0) for it in (residuals, losses))
         weights = weights.where(weight > 0, 0)
     if curvature is not None:
         curvature.copy_(weights)
-    add_partial_sums(sums[0], residuals)
-    add_partial_sums(sums[1, : losses.shape[1]], losses)
+    sums[0].add_(summed(residuals, sums))
+    sums[1, : losses.shape[1]].add_(summed(losses, sums))
     if products is not None:
-        for left, right in zip(in_groups(residuals), in_groups(x), strict=True):
-            add_partial_sums(products, left.mT @ right)
+        products += crossed(residuals, x, products)
 
 
 def _softmax(logits: Tensor, y: Tensor, lean: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.block import Block, add_partial_sums, in_groups
+from torch_aihs.kernels.block import Block, add_squares, in_groups, summed
+from torch_aihs.kernels.transfer import moved
 
 
 def moments(
@@ -31,13 +32,15 @@ def moments_twin(
     block: Block, sums: Tensor, scale: Tensor | None = None, norms: Tensor | None = None
 ) -> None:
     rows, d = block.augmented(), block.n_features
-    add_column_sums(rows, d, sums)
+    add_column_sums(rows, None if block.weight is None else d, sums)
     if scale is not None and norms is not None:
-        norms.copy_(rows[:, :d].mul_(scale.to(rows)).square_().sum(1))
+        scaled = rows[:, :d].mul_(moved(scale, rows))
+        norms.copy_(scaled.square_().sum(1).to(norms.device))
 
 
-def add_column_sums(rows: Tensor, ones: int, sums: Tensor) -> None:
-    """Column `ones` of `rows` holds the square roots of the weights."""
+def add_column_sums(rows: Tensor, roots: int | None, sums: Tensor) -> None:
+    """Column `roots` of `rows` holds the square roots of the weights, unless those are all 1."""
     for groups in in_groups(rows):
-        add_partial_sums(sums[0], (groups * groups[..., ones, None]).sum(1))
-        add_partial_sums(sums[1], groups.square().sum(1))
+        weighted = groups if roots is None else groups * groups[..., roots, None]
+        sums[0].add_(summed(weighted.sum(1), sums))
+    add_squares(sums[1], rows)

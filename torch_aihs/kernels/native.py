@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import sys
 from ctypes import c_double, c_int64, c_void_p
 from pathlib import Path
 
@@ -10,14 +11,17 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.precision import has_tensor_cores
 
 _VARIABLE = "TORCH_AIHS_KERNELS"
 _FEATURE_BITS = {"avx512": 2, "avx2": 1, "generic": 0}
 _BFLOAT16_BIT = 4
 _LABELS = 4
+NOT_BUILT = "no kernel was compiled at install; reinstall with a C++17 compiler, and pip's -v"
 STORAGE = {torch.float16: 0, torch.bfloat16: 1, torch.float32: 2, torch.float64: 3}
 
 _SIGNATURES = {
+    "use_threads": [c_void_p],
     "prefer_huge_pages": [c_void_p, c_int64],
     "moments": [c_void_p] * 4,
     "mix": [c_void_p] * 3,
@@ -65,8 +69,14 @@ class DirectArguments(ctypes.Structure):
 
 
 @functools.cache
+def _torch_threads() -> int | None:
+    """The entry to torch's own OpenMP pool. GNU's, LLVM's and Intel's runtimes all have it."""
+    entry = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    return None if entry is None else ctypes.cast(entry, c_void_p).value
+
+
+@functools.cache
 def _library(name: str) -> ctypes.CDLL | None:
-    # torch is already imported, so the core's OpenMP resolves to the pool that torch uses.
     try:
         library = ctypes.CDLL(str(Path(__file__).with_name(f"libcore_{name}.so")))
     except OSError:
@@ -74,6 +84,7 @@ def _library(name: str) -> ctypes.CDLL | None:
     for function, signature in _SIGNATURES.items():
         entry = getattr(library, f"aihs_{function}")
         entry.argtypes, entry.restype = signature, ctypes.c_bool
+    library.aihs_use_threads(_torch_threads())
     return library
 
 
@@ -90,14 +101,32 @@ def available_backends() -> tuple[str, ...]:
     return (*(name for name in runnable if _library(name)), "torch")
 
 
+@functools.cache
+def _default() -> tuple[str, str]:
+    """The backend to use, and why."""
+    best = available_backends()[0]
+    if best == "torch":
+        return best, NOT_BUILT
+    if _torch_threads() is None:
+        return "torch", "this torch has no OpenMP pool, so the kernels would run on one thread"
+    has_more = sys.platform == "darwin" or torch.backends.cpu.get_cpu_capability() != "DEFAULT"
+    if best == "generic" and has_more:
+        return "torch", "torch has wider instructions for this CPU than the generic kernels do"
+    return best, "it is the fastest that was built and that this CPU can run"
+
+
+def backend_reason() -> str:
+    return f"{_VARIABLE} asks for it" if os.environ.get(_VARIABLE) else _default()[1]
+
+
 def backend() -> str:
     """Name the CPU kernels in use: "avx512", "avx2", "generic" or "torch".
 
-    "torch" means the plain torch twins, which serve where the package was installed without a
-    C++ compiler. The environment variable TORCH_AIHS_KERNELS forces a backend.
+    "torch" means the plain torch twins, which serve where the kernels were not compiled or would
+    be slower. The environment variable TORCH_AIHS_KERNELS forces a backend.
     """
     available = available_backends()
-    name = os.environ.get(_VARIABLE) or available[0]
+    name = os.environ.get(_VARIABLE) or _default()[0]
     if name not in available:
         raise ValueError(
             f"{_VARIABLE}={name!r} names no backend that this installation can run on this CPU. "
@@ -115,8 +144,10 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def has_16_bit_products(device: torch.device) -> bool:
-    """Whether a Gram matrix is quicker from factors rounded to bfloat16 or to scaled integers."""
-    return has_bfloat16(device) or (serves(device) and backend() == "avx2")
+    """Whether a Gram matrix is quicker from factors rounded to 16-bit floats or scaled integers."""
+    if not serves(device):
+        return has_tensor_cores(device)
+    return has_bfloat16(device) or backend() == "avx2"
 
 
 def reads_in_place(matrix: Tensor) -> bool:

@@ -1,8 +1,18 @@
-"""Keeping full precision whatever the user has switched on, without changing their settings."""
+"""Keeping full precision whatever the user has switched on, without changing their settings.
+
+The flags that let torch round a float32 product are global, and other threads may rely on them, so
+they are read and never set. Under one, a GPU splits each factor in two, and a CPU uses float64.
+"""
 
 import contextlib
+import functools
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
+
+_TF32_BITS = -(1 << 13)  # the sign, the exponent and ten bits of the fraction
+_VOLTA = 7
 
 
 def has_float64(device: torch.device) -> bool:
@@ -14,13 +24,18 @@ def float64_device(device: torch.device) -> torch.device:
     return device if has_float64(device) else torch.device("cpu")
 
 
-def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The dtype in which torch's products on `device` are at least as accurate as `dtype`.
+def has_tensor_cores(device: torch.device) -> bool:
+    """Whether torch can multiply float16 there with float32 sums, as it can from version 2.8."""
+    if device.type != "cuda" or torch.version.hip or "dtype" not in torch.ops.aten.bmm.overloads():
+        return False
+    is_refused = torch.backends.cuda.matmul.allow_fp16_accumulation
+    return not is_refused and torch.cuda.get_device_properties(device).major >= _VOLTA
 
-    The flags that allow TF32 and bfloat16 products are global, and other threads may rely on
-    them, so they are read and never set: where one is on, float32 work is done in float64.
-    """
-    return torch.float64 if dtype == torch.float32 and _rounds_products(device) else dtype
+
+def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The dtype in which `matmul` on `device` is at least as accurate as `dtype`."""
+    is_rounded = dtype == torch.float32 and device.type != "cuda" and _rounds_products(device)
+    return torch.float64 if is_rounded else dtype
 
 
 def _rounds_products(device: torch.device) -> bool:
@@ -31,6 +46,35 @@ def _rounds_products(device: torch.device) -> bool:
     if setting is None:  # before torch 2.9
         return torch.get_float32_matmul_precision() != "highest"
     return setting not in ("ieee", "none")
+
+
+def _is_split(factor: Tensor) -> bool:
+    return factor.dtype == torch.float32 and factor.is_cuda and _rounds_products(factor.device)
+
+
+def terms_of(factor: Tensor, in_place: bool = False) -> list[Tensor]:
+    """Terms whose sum is `factor`, and which a product will not round: two, if TF32 is allowed."""
+    if not _is_split(factor):
+        return [factor]
+    leading = (factor.view(torch.int32) & _TF32_BITS).view(torch.float32)
+    return [leading, factor.sub_(leading) if in_place else factor - leading]
+
+
+def product(left: Sequence[Tensor], right: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
+    """Of two matrices, or two equal batches of them, each given as its terms.
+
+    This is Ootomo and Yokota's scheme (arXiv:2203.03341): the small terms' product is left out.
+    """
+    if len(left) == len(right) == 1:
+        return torch.matmul(left[0], right[0], out=out)
+    add = Tensor.addmm_ if left[0].ndim == 2 else Tensor.baddbmm_
+    return add(add(torch.matmul(left[1], right[0], out=out), left[0], right[1]), left[0], right[0])
+
+
+def matmul(*factors: Tensor) -> Tensor:
+    if len(factors) > 2 and not _is_split(factors[0]):
+        return torch.linalg.multi_dot(factors)
+    return functools.reduce(lambda left, right: product(terms_of(left), terms_of(right)), factors)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.block import Block, add_partial_sums, in_groups
+from torch_aihs.kernels.block import Block, crossed
+from torch_aihs.kernels.precision import product, terms_of
+from torch_aihs.kernels.transfer import moved
 
 
 class Thinned(NamedTuple):
@@ -53,15 +55,14 @@ def thinned_twin(
     block: Block, hessian: Thinned, coef: Tensor, offset: Tensor, products: Tensor, sums: Tensor
 ) -> None:
     # Dense products, which torch runs faster than sparse ones and with repeatable bits.
-    x, (starts, classes, values, coupled) = block.centred_x(), hessian
+    x, (starts, classes, values, coupled) = terms_of(block.centred_x(), in_place=True), hessian
     first, last = starts[[0, -1]].tolist()
-    q = values.new_zeros((len(x), len(coef)))
+    q = values.new_zeros((len(block.x), len(coef)))
     rows = torch.repeat_interleave(starts.diff(), output_size=last - first)
     q[rows, classes[first:last]] = values[first:last]
-    fitted = (x @ coef.to(x).T).to(q.device).double().add_(offset).where(q > 0, 0)
+    fitted = moved(product(x, terms_of(moved(coef, x[0]).T)), q).add_(offset).where(q > 0, 0)
     if coupled:
         fitted -= ((q * fitted).sum(1) / q.sum(1)).nan_to_num_(0)[:, None]
     weighted = q.mul_(fitted if block.weight is None else fitted * block.weight.to(q)[:, None])
     sums += weighted.sum(0)
-    for left, right in zip(in_groups(weighted.to(x.dtype).to(x)), in_groups(x), strict=True):
-        add_partial_sums(products, left.mT @ right)
+    products += crossed(moved(weighted, x[0]), x, products)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Mixture
+from torch_aihs.kernels.precision import matmul, product, terms_of
 from torch_aihs.rows.dense import scatter_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Curvature
@@ -66,7 +67,9 @@ class ClassBlocks:
         coef = torch.addcmul(coef, self._mean, bias[:, None], value=-1).mul_(self._scale)
         coef = coef.to(factors).unflatten(0, (len(factors), -1))
         if self._is_low_rank:
-            coef = torch.baddbmm(coef, coef @ factors.mT, factors, alpha=-1)
+            terms = terms_of(factors)
+            inner = product(terms_of(coef), [it.mT for it in terms])
+            coef = coef - product(terms_of(inner), terms)
         else:
             half = torch.linalg.solve_triangular(factors, coef.mT, upper=False)
             coef = torch.linalg.solve_triangular(factors.mT, half, upper=True).mT
@@ -76,15 +79,15 @@ class ClassBlocks:
     def _factor(self, classes: slice, rows: Tensor) -> None:
         rows, ones = rows[..., :-1], rows[..., -1:]
         if self._fit_intercept:  # centring on the block's own mean separates the bias
-            mass = ones.mT @ ones
+            mass = matmul(ones.mT, ones)
             inverse = mass.reciprocal().where(mass > 0, 0)
-            mean = ones.mT @ rows * inverse
+            mean = matmul(ones.mT, rows) * inverse
             rows.addcmul_(ones, mean, value=-1)
             self._mean[classes], self._inverse_mass[classes] = mean[:, 0], inverse[:, 0, 0]
         rows.mul_(self._scale[classes, None].to(rows))
         tall = rows.mT if self._is_low_rank else rows
         if self._is_low_rank or tall.shape[2] < _KERNEL_FEATURES:
-            gram = tall.mT @ tall
+            gram = matmul(tall.mT, tall)
         else:
             gram = torch.stack([scatter_of(it, it.shape[1], it.dtype).xx.to(it) for it in tall])
         diagonal = gram.diagonal(dim1=1, dim2=2).add_(1)

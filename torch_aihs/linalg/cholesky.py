@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
+from torch_aihs.kernels.transfer import to_device
 from torch_aihs.linalg.preconditioner import Preconditioner, Spectral, Triangular, for_each_alpha
 from torch_aihs.linalg.rank import EPS, GRAM_NOISE, by_eigenvectors, rank_cutoff
 from torch_aihs.rows.dense import scatter_of
@@ -29,7 +30,7 @@ def by_cholesky(
     design: Design, alphas: list[float], scatter: Scatter, products: torch.dtype, is_exact: bool
 ) -> Preconditioner | None:
     """Factor xx + alpha·I, whose products were rounded to `products`. None if not trustworthy."""
-    live = design.moments.x_squares > 0
+    live = None if all(alphas) else design.moments.x_squares > 0
 
     def build(alpha: float, xy: Tensor) -> Preconditioner | None:
         factor = trusted_factor(design, scatter.xx, alpha, products, is_exact, live)
@@ -77,7 +78,7 @@ def trusted_factor(
     matrix = native.empty(gram.shape, dtype, gram.device).copy_(gram)
     live = None if alpha else live
     diagonal = matrix.diagonal().add_(alpha if live is None else ~live)
-    scale = diagonal.double().sqrt()
+    scale = diagonal.sqrt()
     # The transpose is the same matrix in LAPACK's own layout, so it is factored in place.
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
     upper = matrix.mT
@@ -86,9 +87,8 @@ def trusted_factor(
 
     limit = 1 / max(_CLEAR_OF_NOISE[products], 4 * rank_cutoff(design, 0) ** 2)
     rounding = torch.finfo(torch.float64 if products == torch.float64 else torch.float32).eps
-    # Past a distortion of 1e-3, a closer bound can save a pass over the rows.
-    tighten_above = (1e-3 / (2 * rounding)) ** 2 if is_exact and precise else math.inf
-    largest = measure(design, factor, scale, limit, failed, tighten_above)
+    # A closer bound on the distortion of float32 products can save a pass over the rows.
+    largest = measure(design, factor, scale, limit, failed, is_exact and products == torch.float32)
     distortion = 2 * rounding * math.sqrt(factor.amplification * largest)
     if not (largest < limit and distortion < 0.5):
         return None
@@ -103,25 +103,23 @@ def measure(
     scale: Tensor,
     limit: float,
     failed: Tensor,
-    tighten_above: float = math.inf,
+    closely: bool = False,
 ) -> float:
     """Set the factor's rank and amplification, and estimate the scaled M⁻¹'s largest eigenvalue."""
     scale = scale[:, None]
-    half = factor.forward(scale * _probes(len(scale)).to(scale.device))
+    half = factor.forward(scale * to_device(scale.device, _probes(len(scale)).to(scale.dtype))[0])
     image = scale * factor.backward(half)
-    rank = scale.new_full((), len(scale)) if factor.live is None else factor.live.sum()
-    numbers = [half.double().square().sum() / _PROBES, image.square().sum() / _PROBES, rank, failed]
-    trace, squares, rank, failed = design.read(torch.stack(numbers))
-    if failed or not math.isfinite(squares):
+    # ‖M⁻¹‖_F bounds the largest eigenvalue, and the same of M⁻² bounds it more closely.
+    norms = [half.norm(), image.norm()]
+    norms.append((scale * factor.solve(scale * image)).norm() if closely else norms[1])
+    counted = [] if factor.live is None else [factor.live.sum()]
+    numbers = design.read(torch.stack([*norms, failed, *counted]))
+    trace, squares, fourth = (norm * norm / _PROBES for norm in numbers[:3])
+    if numbers[3] or not math.isfinite(squares):
         return math.inf
-    factor.rank, factor.amplification = int(rank), trace
-    largest = math.sqrt(squares)  # the Frobenius norm bounds the largest eigenvalue
-    if largest < limit:
-        if trace * largest < tighten_above:
-            return largest
-        # The same of M⁻² is a closer bound.
-        fourth = (scale * factor.solve(scale * image)).square().sum() / _PROBES
-        return min(largest, design.read(fourth) ** 0.25)
+    factor.rank, factor.amplification = int(numbers[4]) if counted else len(scale), trace
+    if (largest := math.sqrt(squares)) < limit:
+        return min(largest, fourth**0.25) if closely else largest
     for _ in range(3):
         image = scale * factor.solve(scale * image / image.norm())
     return 1.5 * design.read(image.norm())  # the power method approaches from below

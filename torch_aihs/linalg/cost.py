@@ -10,8 +10,8 @@ from torch_aihs.rows.rates import Rates, rates_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.selection import selected_rows
 
-# 16-bit products are this much faster, and rounding a row costs as much as so many more columns.
-_ROUNDED_SPEEDUP, _ROUNDING_COLUMNS = 1.8, 128
+# Rounding a row to 16 bits costs as much as so many more columns.
+_ROUNDING_COLUMNS = 128
 # How many times the predicted steps each kind of direction may take, before all the rows are used.
 _SLACK = {"conjugate": 2, "steepest": 8}
 
@@ -45,7 +45,7 @@ class CostModel(NamedTuple):
 
     def seconds(self, plan: Plan) -> float:
         n, d, k, rates = self.n, self.d, self.k, self.rates
-        read, speedup = n * d / rates.read, _ROUNDED_SPEEDUP if plan.in_16_bits else 1
+        read, speedup = n * d / rates.read, rates.rounded_speedup if plan.in_16_bits else 1
         multiplied = 0 if self.sums_by_class and plan.remainder == "exact" else k
         columns = d + 2 * multiplied + _ROUNDING_COLUMNS * plan.in_16_bits
         gram = plan.sketch_size * d * columns / (rates.gram * speedup)

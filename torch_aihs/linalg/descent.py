@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
 from torch_aihs.linalg.preconditioner import Preconditioner
 from torch_aihs.linalg.rank import gram_error
-from torch_aihs.linalg.stopping import Estimate, Limits, Measurement, Status, decide
+from torch_aihs.linalg.stopping import Estimate, Limits, Measurement, Status, decide, share_left
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
 
 Callback = Callable[[int, Tensor], object]
@@ -91,10 +91,18 @@ class Descent:
         """Iterative refinement, for an M that is A up to rounding: each pass is a measurement."""
         last = None
         while True:
-            correction, now = self._measure(inverse, refined=True)
-            # No bound on M's distortion can be below the share of the error that M last left.
-            left = max(now.errors) / (max(last.errors) if last else 1)
-            distortion = max(inverse.distortion, left)
+            correction, numbers = self._sample(inverse)
+            is_rough = last is None and inverse.distortion == math.inf and self.step < self.max_iter
+            if is_rough and not self.design.is_on_host:
+                # A second step is all but certain, so a device reports on both at once.
+                self.advance(self.coef + correction)
+                correction, second = self._sample(inverse)
+                last, now = self._read(inverse, [numbers, second], refined=True)
+                self.history[-2] = max(last.errors)
+            else:
+                (now,) = self._read(inverse, [numbers], refined=True)
+            self._record(now)
+            distortion = share_left(inverse.distortion, now, last)
             after = now._replace(errors=[distortion * error for error in now.errors])
             if self.step < self.max_iter and distortion < 0.5 and max(after.errors) <= self.tol / 2:
                 self.advance(self.coef + correction)  # so surely enough that it needs no pass
@@ -154,17 +162,32 @@ class Descent:
             if len(left) != (len(errors) if self.unfinished is None else len(self.unfinished)):
                 self.unfinished = self.design.tensor(left).long()
 
-    def _measure(
-        self, reference: Preconditioner, refined: bool = False
-    ) -> tuple[Tensor, Measurement]:
-        at, self.reference = self._evaluate(), reference
+    def _measure(self, reference: Preconditioner) -> tuple[Tensor, Measurement]:
+        correction, numbers = self._sample(reference)
+        return correction, self._read(reference, [numbers])[0]
+
+    def _sample(self, reference: Preconditioner) -> tuple[Tensor, list[Tensor]]:
+        """The correction that a gradient from the rows gives, and what measures the error."""
+        at = self._evaluate()
         correction = reference.solve(at.gradient)
-        squares = by_column(at.gradient, correction)
-        errors, (self.norm,) = _errors(squares, at.gain)
-        floors = self.objective.rounding_floor(at, reference.amplification) / self.norm
-        numbers = torch.cat([errors, floors.where(squares != 0, 0)]).nan_to_num(math.inf, math.inf)
-        measured, floor = self.design.read(numbers)
-        return correction, Measurement(self.step, measured, floor, refined)
+        squares = by_column(at.gradient, correction)[0]
+        return correction, [squares, at.gain, self.design.term_norms(at.coef), at.misfit]
+
+    def _read(
+        self, reference: Preconditioner, samples: list[list[Tensor]], refined: bool = False
+    ) -> list[Measurement]:
+        """Of the latest steps."""
+        found, self.reference = [], reference
+        numbers = torch.stack([it for sample in samples for it in sample]).cpu()
+        for step, (squares, gain, terms, misfit) in enumerate(numbers.split(4), 1 - len(samples)):
+            errors, self.norm = _errors(squares, gain)
+            floors = (
+                self.objective.rounding_floor(terms, misfit, reference.amplification) / self.norm
+            )
+            both = torch.stack([errors, floors.where(squares != 0, 0)])
+            measured, floor = self.design.read(both.nan_to_num(math.inf, math.inf))
+            found.append(Measurement(self.step + step, measured, floor, refined))
+        return found
 
     def _evaluate(self) -> Evaluation:
         if self._evaluation is None or self._evaluation.coef is not self.coef:

@@ -109,6 +109,19 @@ def _measured(now: Measurement, last: Measurement | None, limits: Limits) -> Sta
     return Status.FLOOR if near else Status.STALLED
 
 
+def share_left(distortion: float, now: Measurement, last: Measurement | None) -> float:
+    """The most of the error that one more step of refinement will leave.
+
+    No bound on M's `distortion` can be below the share that M last left. Where there is no bound,
+    as for 16-bit products, that share gets a digit's margin, and the step is credited with one
+    digit at most. So the measured error is never more than ten times the one that is reported.
+    """
+    left = max(now.errors) / ((last and max(last.errors)) or 1)
+    if distortion == math.inf and last is not None:
+        return max(_REFINEMENT_GAIN * left, 1 / _REFINEMENT_GAIN)
+    return max(distortion, left)
+
+
 def is_newton_step_solved(step: int, gain: float, rise: float, slope: float, last: bool) -> bool:
     """Whether conjugate gradients have done enough for one of Newton's steps.
 

@@ -5,6 +5,7 @@ The design is centred, which takes b out. Each target is a problem of its own, i
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_aihs.rows.stored import StoredDesign
@@ -30,9 +31,11 @@ class LeastSquares:
 
     def evaluate(self, coef: Tensor) -> Evaluation:
         products, misfit, fitted = self.design.residual_products(coef, self.right_side is None)
-        penalty = self.alpha * coef
-        gradient = products - penalty + (0 if self.right_side is None else self.right_side)
-        return Evaluation(coef, gradient, fitted + (coef * (penalty + 2 * gradient)).sum(0), misfit)
+        if self.right_side is not None:
+            products = products + self.right_side
+        gradient = torch.addcmul(products, self.alpha, coef, value=-1)
+        gain = fitted + (coef * (products + gradient)).sum(0)
+        return Evaluation(coef, gradient, gain, misfit)
 
     def hessian_product(self, direction: Tensor, targets: Tensor | None = None) -> Tensor:
         """AU. With `targets`, the other columns are zero, and cost nothing."""
@@ -48,12 +51,12 @@ class LeastSquares:
         """uᵀAu, for each target's direction u."""
         return self.design.fitted_squares(direction) + (self.alpha * direction**2).sum(0)
 
-    def rounding_floor(self, at: Evaluation, amplification: float) -> Tensor:
-        """The ‖W − W*‖_A that rounding alone would show in this evaluation's gradient.
+    def rounding_floor(self, term_norms: Tensor, misfit: Tensor, amplification: float) -> Tensor:
+        """The ‖W − W*‖_A that rounding alone would show in an evaluation's gradient.
 
         Rounding W moves each term of XW by up to eps/2. Rounding the terms of Xᵀ(Y − XW) leaves
         independent errors, which A⁻¹ magnifies by `amplification` in the mean square.
         """
         design = self.design
-        in_gradient = (at.misfit * (amplification / design.n_rows)).sqrt()
-        return design.eps * (design.term_norms(at.coef) / 2 + 2 * in_gradient)
+        in_gradient = (misfit * (amplification / design.n_rows)).sqrt()
+        return design.eps * (term_norms / 2 + 2 * in_gradient)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.transfer import to_host
 from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
 from torch_aihs.rows.ranks import Ranks
 
@@ -87,9 +88,9 @@ def check_rows(name: str, value: Tensor, x: Tensor, extra_axes: int = 0) -> None
 
 def _check_labels(y: Tensor, n_classes: int) -> Tensor:
     labels = y.long().contiguous()
-    outside = (labels < 0) | (labels >= n_classes)
-    if outside.any():
-        row = int(outside.nonzero()[0])
+    low, high = to_host(*torch.aminmax(labels)) if len(labels) else (0, 0)
+    if low < 0 or high >= n_classes:
+        row = int(((labels < 0) | (labels >= n_classes)).nonzero()[0])
         raise ValueError(
             f"y has the class index {int(labels[row])} at row {row}, but out_features={n_classes} "
             f"allows 0 to {n_classes - 1}. Renumber the classes, or drop the unlabelled rows."

@@ -1,11 +1,13 @@
 """The design: the centred, weighted matrix [X Y], whether or not its rows are still at hand."""
 
 import abc
+import functools
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.transfer import to_device, to_host
 from torch_aihs.rows.ranks import Ranks
 
 # Mean squares outside 1/limit … limit could overflow or underflow in a solver's products.
@@ -44,9 +46,19 @@ class Design(abc.ABC):
     @abc.abstractmethod
     def moments(self) -> Moments: ...
 
+    @property
+    def host_moments(self) -> Moments:
+        """A copy on which decisions cost a device nothing."""
+        return Moments(*to_host(*self.moments))
+
     @abc.abstractmethod
     def scatter(self) -> Scatter:
         """Of all the rows, from products in the precision of this view."""
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether the CPU multiplies the rows."""
+        return self.device.type == "cpu"
 
     def widened(self) -> Self:
         """A view of the same rows whose passes run in float64. Itself, if they already do."""
@@ -62,16 +74,20 @@ class Design(abc.ABC):
 
     def term_norms(self, coef: Tensor) -> Tensor:
         """What ‖XW‖ would be if no terms cancelled, which is the scale of its rounding."""
-        return (self.moments.x_squares.sqrt()[:, None] * coef).norm(dim=0)
+        return (self._column_norms * coef).norm(dim=0)
+
+    @functools.cached_property
+    def _column_norms(self) -> Tensor:
+        return self.moments.x_squares.sqrt()[:, None]
 
     def intercept(self, coef: Tensor) -> Tensor:
-        return self.moments.y_mean - self.moments.x_mean @ coef
+        return torch.addmv(self.moments.y_mean, coef.T, self.moments.x_mean, alpha=-1)
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def tensor(self, values: list[float] | list[int]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return to_device(self.device, torch.tensor(values, dtype=torch.float64, device="cpu"))[0]
 
 
 def out_of_range(

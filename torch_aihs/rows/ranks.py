@@ -82,8 +82,10 @@ class Ranks:
                 raise fault[0](f"On rank {rank}: {fault[1]}")
 
     def _sendable(self, tensor: Tensor) -> Tensor:
-        if tensor.is_cpu and dist.get_backend(self.group) == "nccl":
-            tensor = tensor.cuda()
+        # Such as "cpu:gloo,cuda:nccl". The backend's own name may be "undefined".
+        served = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        if tensor.device.type not in served:
+            tensor = tensor.to("cpu" if "cpu" in served else served[0])
         return tensor.contiguous()
 
 

@@ -18,17 +18,19 @@ class Rates(NamedTuple):
     algebra: float = 0.0  # flop/s of the d × d work, which every rank repeats
     may_round: bool = False  # whether a Gram matrix can be formed from 16-bit products
     may_widen: bool = False  # whether float64 is at hand, at half the rate
+    rounded_speedup: float = 1.8  # of those 16-bit products
 
 
 # In float32. The CPU rows are the kernels' measured rates on two cores: Zen 5 for AVX-512, else
-# Zen 3. The GPU row is from NVIDIA's figures for the A100 40GB: half of 19.5 Tflop/s, and three
-# quarters of 1555 GB/s shared among the four times that the twins move each value.
+# Zen 3. The GPU row is from NVIDIA's figures for the A100 40GB: 19.5 Tflop/s on both triangles,
+# and three quarters of 1555 GB/s shared among the four times that the twins move each value. Its
+# tensor cores are 16 times as fast, and a T4's 8 times.
 _PROFILES = {
     "avx512": Rates(gram=300e9, fused=250e9, read=22e9),
     "avx2": Rates(gram=100e9, fused=75e9, read=17e9),
     "generic": Rates(gram=32e9, fused=30e9, read=10e9),
     "torch": Rates(gram=63e9, fused=30e9, read=2.2e9),
-    "gpu": Rates(gram=9.75e12, fused=9.75e12, read=290e9, latency=1e-3),
+    "gpu": Rates(gram=9.75e12, fused=9.75e12, read=290e9, latency=3e-4, rounded_speedup=8),
 }
 _COPIED_READ = 2e9  # converted or transposed block by block
 _BUS_READ = 12e9  # from the host to a GPU
@@ -40,13 +42,21 @@ def rates_of(design: StoredDesign) -> Rates:
     source, width, ranks = design.source, design.source.data.x.element_size(), design.ranks.size
     on_cpu, in_float32 = source.device.type == "cpu", source.dtype == torch.float32
     profile, share = _PROFILES[native.backend() if on_cpu else "gpu"], 1 if in_float32 else 0.5
-    if source.mapped:
+    if design.centring.is_kept:
+        read = 2 * profile.read  # no pass but the first writes
+    elif source.mapped:
         read = _DISK_READ
     elif source.in_place:
         read = profile.read * min(width / source.dtype.itemsize, 1)
     else:
         read = _COPIED_READ if on_cpu else _BUS_READ
     gram, fused = profile.gram * share * ranks, profile.fused * share * ranks
-    precisions = in_float32 and native.has_16_bit_products(source.device), in_float32 and on_cpu
-    own = Rates(gram, fused, read * ranks / width, profile.latency, fused / ranks, *precisions)
+    own = profile._replace(
+        gram=gram,
+        fused=fused,
+        read=read * ranks / width,
+        algebra=fused / ranks,
+        may_round=in_float32 and native.has_16_bit_products(source.device),
+        may_widen=in_float32 and on_cpu,
+    )
     return design.ranks.gather(own)[0]

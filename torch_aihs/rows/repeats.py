@@ -10,7 +10,7 @@ from torch_aihs.rows.checks import Data
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.targets import weights_of
 
-_FIRST_COLUMNS, _BLOCK_ELEMENTS = 16, 1 << 18
+_FIRST_COLUMNS, _CPU_ELEMENTS, _GPU_ELEMENTS = 16, 1 << 18, 1 << 23
 _PILOT_ROWS = 64
 # Above this expected count of equal rows for each row, new rows would repeat old ones too.
 _BY_CHANCE = 0.01
@@ -54,7 +54,8 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
     count = matrix.shape[1] * size // _BITS[size].itemsize
     factors = np.random.default_rng(seed).integers(-(1 << 63), 1 << 63, count)
     on_device, parts = torch.from_numpy(factors).to(matrix.device), []
-    for index in rows.to(matrix.device).split(_BLOCK_ELEMENTS // count + 1):
+    step = (_CPU_ELEMENTS if matrix.is_cpu else _GPU_ELEMENTS) // count + 1
+    for index in rows.to(matrix.device).split(step):
         values = matrix.index_select(0, index).contiguous()
         values = values.add_(0.0) if values.is_floating_point() else values  # −0 becomes 0
         parts.append(values.flatten().view(_BITS[size]).view(-1, count).mul(on_device).sum(1))

@@ -10,13 +10,14 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.block import GRAM_ROWS, Block, Mixture
 from torch_aihs.kernels.classes import class_sums, with_classes
 from torch_aihs.kernels.fused import fused
 from torch_aihs.kernels.gram import gram, zero_products
 from torch_aihs.kernels.mix import mix
 from torch_aihs.kernels.moments import moments
 from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.transfer import moved, to_host
 from torch_aihs.rows.centring import Centring
 from torch_aihs.rows.checks import Data, count_rows, require_finite, require_memory
 from torch_aihs.rows.design import Design, Moments, Scatter, out_of_range, range_error
@@ -27,7 +28,6 @@ from torch_aihs.rows.splits import Split, splits_of
 
 T = TypeVar("T")
 
-_GRAM_ROWS = 2048  # a shorter block spends its time adding into the d × d sums
 _FITTED_ELEMENTS = 1 << 23
 _MANY_CLASSES = 32
 
@@ -64,6 +64,10 @@ class StoredDesign(Design):
         return self.source.dtype
 
     @property
+    def is_on_host(self) -> bool:
+        return self.source.device.type == "cpu"
+
+    @property
     def holds_scatter(self) -> bool:
         return self._scatter is not None
 
@@ -85,7 +89,7 @@ class StoredDesign(Design):
 
     def narrowed(self) -> Self:
         """A view whose passes run in the answer's precision, if the values' sizes allow it."""
-        moments = self.moments
+        moments = self.host_moments
         squares = torch.cat([moments.x_squares, moments.weight[None], moments.y_squares])
         outside = out_of_range(squares, squares, None, self.n_rows, self.dtype)
         return self if self.read(outside.any()) else self._at(self.dtype)
@@ -104,14 +108,23 @@ class StoredDesign(Design):
         assert self.centring.moments is not None
         return self.centring.moments
 
+    @property
+    def host_moments(self) -> Moments:
+        _ = self.moments
+        assert self.centring.host_moments is not None
+        return self.centring.host_moments
+
     def row_norms(self, scale: Tensor | None) -> Tensor:
         """Each local row's squared norm, with the columns scaled. Finds the moments on the way."""
         norms = self.zeros(self.n_local if scale is not None else 0)
         for attempt in range(3):
             sums = self.zeros(2, len(self.centring.shift))
-            for rows, block in self.blocks(self.source.rows_per_block()):
+            whole, known = self.whole(), self.centring.moments
+            if known and self.centring.is_kept:  # whose shift stays the pilot's mean
+                whole = whole._replace(x_shift=known.x_mean)
+            for rows, block in self.source.blocks(whole, self.source.rows_per_block()):
                 moments(block, sums, scale, None if scale is None else norms[rows])
-            if self.centring.moments or self._accept(self.ranks.sum(sums), None, attempt):
+            if known or self._accept(self.ranks.sum(sums), None, attempt):
                 break
         return norms
 
@@ -148,9 +161,10 @@ class StoredDesign(Design):
         products, sums = zero_products(d, k, self.device), self.zeros(2, d + 1 + k)
         classes = self.zeros(self.n_targets * by_class, d + 1)
         in_16_bits &= self.working_dtype == torch.float32
-        size = self.source.rows_per_block(d * (d + 2 * k), at_least=_GRAM_ROWS)
+        # A shorter block would spend its time adding into the d × d sums.
+        size = self.source.rows_per_block(d * (d + 2 * k), at_least=GRAM_ROWS)
         if mixture is None:
-            for _, block in self.blocks(size):
+            for _, block in (self.blocks if by_class else self._copied_blocks)(size):
                 if by_class:
                     class_sums(block, classes)
                 gram(
@@ -167,16 +181,19 @@ class StoredDesign(Design):
         self, coef: Tensor, with_targets: bool = True, with_products: bool = True
     ) -> tuple[Tensor, Tensor, Tensor]:
         """XᵀR, and the squares of R and of XW, where R is Y − XW, or −XW without targets."""
-        weight, (d, k) = self.moments.weight, coef.shape
-        operand = self.agreed(coef.T.contiguous())
+        weight, (d, k) = self.host_moments.weight, coef.shape
+        operand = self.agreed(coef.T)
         x_rest, y_rest = self.centring.split(self.centring.rest)
-        offset = y_rest - operand @ x_rest if with_targets else -(operand @ x_rest)
+        offset = (
+            torch.addmv(y_rest, operand, x_rest, alpha=-1) if with_targets else -operand @ x_rest
+        )
         totals = self.zeros(k * (d + 3))
         products, sums = totals[3 * k :].view(k, d), totals[: 3 * k].view(3, k)
-        for _, block in self.blocks(self.source.rows_per_block(4 * d * k), with_targets):
+        for _, block in self._copied_blocks(self.source.rows_per_block(4 * d * k), with_targets):
             fused(block, operand, offset, products if with_products else None, sums)
-        totals.copy_(self.ranks.sum(totals))
-        fitted = sums[2] - weight * y_rest**2 if with_targets else sums[2]
+        if self.ranks.size > 1:
+            totals.copy_(self.ranks.sum(totals))
+        fitted = sums[2].addcmul(y_rest, y_rest, value=-float(weight)) if with_targets else sums[2]
         return torch.addr(products.T, x_rest, sums[0], alpha=-1), sums[1], fitted
 
     def fitted_squares(self, vectors: Tensor) -> Tensor:
@@ -229,7 +246,7 @@ class StoredDesign(Design):
     def targets(self, block: Block) -> Tensor:
         """The centred, unweighted Y of one of those blocks."""
         rest = self.centring.split(self.centring.rest)[1]
-        return block.centred_y().to(rest) - rest
+        return moved(block.centred_y(), rest) - rest
 
     def whole(self, with_targets: bool = True) -> Block:
         return self.centring.block(self.working_dtype, with_targets)
@@ -237,24 +254,22 @@ class StoredDesign(Design):
     def blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
         return self.source.blocks(self.whole(with_targets), size)
 
+    def _copied_blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
+        """For a kernel that takes each block just as it comes, and so may use a kept copy."""
+        copy = self.centring.copy(self.working_dtype)
+        return self.source.blocks(self.whole(with_targets)._replace(copy=copy), size)
+
     def _accept(self, sums: Tensor, xy: Tensor | None, attempt: int) -> bool:
         """Take the moments from a pass's sums, or prepare to repeat the pass."""
-        d, centring = self.n_features, self.centring
-        rest, squares = centring.centred(sums)
+        shift, sums, *crossed = to_host(self.centring.shift, sums, *([] if xy is None else [xy]))
+        xy = crossed[0] if crossed else None
         outside = out_of_range(sums[1], sums[0], xy, self.n_rows, self.working_dtype)
-        off_centre = (sums[1] > 4 * squares).any()  # the pilot rows were not typical
-        faulty, off_centre = self.read(torch.stack([outside.any(), off_centre]))
-        if faulty and self._check_range:
+        if self._check_range and self.read(outside.any()):
             with self.ranks.together():
                 require_finite("x", self.source.data.x)
                 require_finite("y", self.source.data.y)
             if self.working_dtype == torch.float64:
-                raise range_error(outside, d)
+                raise range_error(outside, self.n_features)
             self.source = self.source.at(torch.float64)  # no sum has been handed out yet
             return False
-        centring.move(rest)
-        if off_centre and attempt < 2:
-            return False
-        mean = centring.shift + centring.rest
-        centring.moments = Moments(sums[0, d], *centring.split(mean), *centring.split(squares))
-        return True
+        return self.centring.settle(shift, sums, may_repeat=attempt < 2)

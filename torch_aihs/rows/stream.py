@@ -38,8 +38,8 @@ class Stream:
             return
         buffer = self._buffer_for(batch, device)
         statistics, start = self._state
-        buffer.x[start : start + n] = batch.x
-        buffer.y[start : start + n] = batch.y
+        buffer.x[start : start + n] = batch.x.to(device)
+        buffer.y[start : start + n] = batch.y.to(device)
         assert buffer.weight is not None
         buffer.weight[start : start + n] = 1 if batch.weight is None else batch.weight
         self._state = (statistics, start + n)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.precision import matmul
 from torch_aihs.rows.dense import Rows, scatter_of
 from torch_aihs.sketches.base import RandomSketch, on_device
 from torch_aihs.sketches.count_sketch import CountSketch
@@ -46,7 +47,7 @@ class Leverage(RandomSketch):
             projection = generator.standard_normal((whitener.shape[1], columns)) / columns**0.5
             whitener = whitener @ torch.from_numpy(projection).to(whitener)
         whitener = whitener.to(rows.device, rows.dtype)
-        scores = [(block[:, :d] @ whitener).square_().sum(1) for _, block in rows.blocks()]
+        scores = [matmul(block[:, :d], whitener).square_().sum(1) for _, block in rows.blocks()]
         return torch.cat(scores).cpu().double().numpy()
 
 

@@ -22,7 +22,7 @@ def selected_rows(sketch_size: int, n_features: int) -> int:
 
 
 def standardised_norms(design: StoredDesign) -> Tensor:
-    squares = design.moments.x_squares
+    squares = design.host_moments.x_squares
     return design.row_norms((design.n_rows / squares).sqrt().where(squares > 0, 0))
 
 

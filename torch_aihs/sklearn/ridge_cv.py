@@ -43,7 +43,7 @@ class _RidgeCV(LinearEstimator):
             dtype = fitting.solving_dtype(data.x.dtype)
             design = StoredDesign(data, dtype, self.fit_intercept, progress=False).widened()
             grid, places = np.unique(alphas, return_inverse=True)
-            trial = Trial(design, torch.float64, design.tensor(grid.tolist()), None)
+            trial = Trial(design, torch.float64, grid.tolist(), None)
             if self.cv is None:
                 method, scores = self._left_out_scores(
                     trial, design, y, weight, places, targets.ndim

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.linalg.descent import Descent, conjugate_steps
 from torch_aihs.linalg.preconditioner import Preconditioner
 from torch_aihs.objectives.least_squares import LeastSquares
@@ -48,7 +49,7 @@ def pull_back(
     design = objective.design
     moments, data, k = design.moments, design.source.data, design.n_targets
     coef_gradient, intercept_gradient = (
-        part.to(coef.device).double() for part in (coef_gradient, intercept_gradient)
+        moved(part, coef) for part in (coef_gradient, intercept_gradient)
     )
     right_side = coef_gradient - moments.x_mean.outer(intercept_gradient)
     adjoint = _solve(objective, preconditioner, right_side)
@@ -66,7 +67,7 @@ def pull_back(
     y_gradient, weight_gradient = design.zeros(design.n_local, k), design.zeros(design.n_local)
     factors = torch.cat([vectors[1], -coef] + ([] if outside is None else [outside]), dim=1).T
     for rows, block, values in design.fitted(torch.cat(vectors, dim=1)):
-        fitted, pulled, *limit = values.to(coef).split(k, dim=1)
+        fitted, pulled, *limit = moved(values, coef).split(k, dim=1)
         residual, pulled = design.targets(block) - fitted, pulled + through_intercept
         weight = 1 if block.weight is None else block.weight.to(coef)[:, None]
         y_gradient[rows], weight_gradient[rows] = weight * pulled, (residual * pulled).sum(1)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels import native
 from torch_aihs.rows.design import Design
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 # The relative error above which rounding has made an answer useless.
 USELESS = 0.05
+# From here a fit on the twins takes about a tenth of a second.
+_LARGE_ELEMENTS = 1 << 22
 
 
 class ConvergenceWarning(UserWarning):
@@ -119,6 +122,9 @@ def report_of(
     **fields: Any,
 ) -> Report:
     notes = notes + minimum_norm_note(rank, design.n_features)
+    is_large = design.is_on_host and design.n_rows * design.n_features >= _LARGE_ELEMENTS
+    if is_large and native.backend_reason() == native.NOT_BUILT:
+        notes.append(f"This fit was several times slower than it could be: {native.NOT_BUILT}.")
     on_host = functools.partial(torch.tensor, dtype=torch.float64, device="cpu")
     return Report(
         iterations=len(history) - 1,

@@ -29,7 +29,7 @@ def choose_on_path(
 ) -> tuple[list[float], AlphaCurve | None]:
     """Each split is a fit and the rows that score it. Leaves `whole` ready to start at the best."""
     design, k = whole.design, whole.n_outputs
-    grid = design.read(grid_of(design, search, _RELATIVE_GRID))
+    grid = grid_of(design, search, _RELATIVE_GRID)
     if not splits:
         alpha = grid[len(grid) * 2 // 3]
         warn(
@@ -56,10 +56,10 @@ def choose_on_path(
             break
     if start is not None:
         whole.start_from(*start, like=splits[-1][0])
-    values = design.tensor(grid[-len(tried) :])
+    values = grid[-len(tried) :]
     alphas = best_alphas(design, values, scores, search.per_target, len(tried) == len(grid))
     scoring = name_of(search.scoring, "log_loss")
-    curve = AlphaCurve(values.cpu(), scores.shown.cpu(), method, scoring, tuple(alphas))
+    curve = scores.curve(values, method, scoring, alphas)
     return alphas * (k // len(alphas)), curve
 
 

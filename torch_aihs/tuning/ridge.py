@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from torch_aihs.kernels.transfer import to_host
 from torch_aihs.rows.checks import Data
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.groups import Groups
@@ -14,7 +15,7 @@ from torch_aihs.rows.splits import dealt_splits, name_of_splits
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.report import AlphaCurve
 from torch_aihs.tuning import validators
-from torch_aihs.tuning.scoring import name_of, require_each_target
+from torch_aihs.tuning.scoring import Scores, name_of, require_each_target
 from torch_aihs.tuning.search import AlphaSearch, Automatic, best_alphas, grid_of
 from torch_aihs.tuning.validators import LeavingOut, LeavingOutSome, OnSplits, Trial, Validator
 
@@ -27,6 +28,8 @@ _SMALL_GROUP, _FOLDS = 32, 5
 _DECOMPOSITION_NOISE, _PRODUCT_NOISE = 4e-6, 6e-6
 # With so many rows for each feature, a float64 decomposition is cheap beside the Gram matrix.
 _TALL = 200
+# Up to this size, a GPU's decomposition waits on its many small steps, in either precision.
+_GPU_FEATURES = 1024
 SAMPLED = "The scores of alpha are estimated from a sample"
 
 # Given a count, may give about that many rows' left-out predictions at the chosen alpha.
@@ -47,18 +50,21 @@ def choose_alpha(design: Design, search: AlphaSearch, validation: StoredDesign |
     validator = _validator(design, search, validation, is_quick)
     for view, dtype in _precisions(design, is_quick):
         trial = Trial(view, dtype, grid := grid_of(view, search), search.scoring)
-        scores = validator.scores(trial)
+        shown, cost, loss, *values = to_host(*validator.scores(trial), *trial.eigenvalues)
+        scores = Scores(shown, cost, loss)
         if search.per_target:
             require_each_target(scores, design.n_targets)
-        if not is_quick or _is_resolved(trial, grid[scores.best(per_target=False)[0]]):
+        if not is_quick or _is_resolved(trial, values, grid[scores.best(per_target=False)[0]]):
             break
     alphas = best_alphas(view, grid, scores, search.per_target)
     scoring, notes, held_out = name_of(search.scoring, "squared_error"), [], None
+    if is_quick and view is not design:
+        notes.append("The best alpha was too small to score in float32: used float64.")
     if isinstance(validator, LeavingOutSome):
         notes.append(f"{SAMPLED} of {validator.n_scored:,} rows.")
     if isinstance(validator, LeavingOut) and isinstance(search, Automatic):
         held_out = functools.partial(validator.held_out, trial, alphas[0])
-    curve = AlphaCurve(grid.cpu(), scores.shown.cpu(), validator.name, scoring, tuple(alphas))
+    curve = scores.curve(grid, validator.name, scoring, alphas)
     return Choice(view, alphas * (design.n_targets // len(alphas)), curve, notes, held_out)
 
 
@@ -115,7 +121,8 @@ def _precisions(design: Design, is_quick: bool) -> Iterator[tuple[Design, torch.
     if is_quick and isinstance(design, StoredDesign):
         design.scatter(keep=True)
         if design.working_dtype == torch.float32:
-            if design.n_rows < _TALL * design.n_features:
+            is_slow = design.is_on_host or design.n_features > _GPU_FEATURES
+            if is_slow and design.n_rows < _TALL * design.n_features:
                 yield design, torch.float32
             yield design, torch.float64
     design = design.widened()
@@ -124,10 +131,10 @@ def _precisions(design: Design, is_quick: bool) -> Iterator[tuple[Design, torch.
     yield design, torch.float64
 
 
-def _is_resolved(trial: Trial, alpha: torch.Tensor) -> bool:
+def _is_resolved(trial: Trial, eigenvalues: list[torch.Tensor], alpha: float) -> bool:
     """Whether XᵀX + alpha·I stands clear of the rounding, in every fit that was scored."""
-    design, values = trial.design, torch.stack(trial.eigenvalues)
-    noise = _PRODUCT_NOISE * design.moments.x_squares.max()
+    design, values = trial.design, torch.stack(eigenvalues)
+    noise = _PRODUCT_NOISE * design.host_moments.x_squares.max()
     if trial.dtype == torch.float32:
         noise = torch.maximum(noise, _DECOMPOSITION_NOISE * values.max())
     return design.read(alpha + values.min() > noise)

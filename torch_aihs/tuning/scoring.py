@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_aihs.kernels.transfer import to_host
 from torch_aihs.rows.checks import Data
 from torch_aihs.rows.parts import Part
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.solvers.report import AlphaCurve
 
 # Sums of the same weights in another order differ by less.
 _TIE = 1e-12
@@ -27,6 +29,10 @@ class Scores(NamedTuple):
         shares = parts[0].loss.new_ones(len(parts)) if shares is None else shares
         columns = map(torch.stack, zip(*parts, strict=True))
         return cls(*(torch.tensordot(shares / shares.sum(), column, 1) for column in columns))
+
+    def curve(self, grid: list[float], method: str, name: str, chosen: list[float]) -> AlphaCurve:
+        shown = self.shown.cpu()
+        return AlphaCurve(shown.new_tensor(grid), shown, method, name, tuple(chosen))
 
     def judged(self, per_target: bool) -> Tensor:
         cost = self.cost if per_target else self.cost.nanmean(1, keepdim=True)
@@ -55,8 +61,9 @@ class Tally:
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
         """`errors` is y less its prediction, of shape (rows, alphas, columns)."""
         largest = part.weight.max()
-        squares = (part.weight / largest).to(errors) @ errors.square().flatten(1)
-        self._squares[:, columns.start : columns.stop] += largest * squares.view(errors.shape[1:])
+        squares = errors.square().flatten(1).T.mv((part.weight / largest).to(errors))
+        at = slice(columns.start, columns.stop)
+        self._squares[:, at].addcmul_(largest, squares.view(errors.shape[1:]))
         if columns.start == 0:
             self._weight += part.weight.sum()
 
@@ -65,7 +72,7 @@ class Tally:
         return Scores(loss, loss, loss)
 
     def _mean(self, sums: Tensor) -> Tensor:
-        return self.design.total(sums.clone()) / self.design.total(self._weight.clone())
+        return self.design.total(sums / self.design.total(self._weight.clone()))
 
 
 class Accuracy(Tally):
@@ -146,7 +153,7 @@ class Kept(Tally):
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
         super().add(part, columns, errors)
         predictions = part.targets(columns).double()[:, None] - errors
-        self._parts.append((part.numbers, predictions.cpu(), part.y.cpu(), part.weight.cpu()))
+        self._parts.append((part.numbers, *to_host(predictions, part.y, part.weight)))
 
     def rows(self) -> Data:
         """All the ranks' rows in order, with predictions of shape (rows, alphas, targets) as x."""

@@ -5,8 +5,6 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from torch_aihs.rows.checks import require_choice, require_integer
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.splits import Listed
@@ -81,27 +79,32 @@ def _checked_grid(values: Sequence[float]) -> tuple[float, ...]:
     return grid
 
 
-def _mean_eigenvalue(design: Design) -> Tensor:
-    mean = design.moments.x_squares.sum() / min(design.n_rows, design.n_features)
-    return mean.where(mean > 0, 1)
+def _mean_eigenvalue(design: Design) -> float:
+    return (
+        design.read(design.host_moments.x_squares.sum()) / min(design.n_rows, design.n_features)
+        or 1
+    )
 
 
-def grid_of(design: Design, search: AlphaSearch, relative: list[float] = _RELATIVE_GRID) -> Tensor:
+def grid_of(
+    design: Design, search: AlphaSearch, relative: list[float] = _RELATIVE_GRID
+) -> list[float]:
     if search.grid is not None:
-        return design.tensor(list(search.grid))
-    return design.tensor(relative) * _mean_eigenvalue(design)
+        return list(search.grid)
+    unit = _mean_eigenvalue(design)
+    return [unit * value for value in relative]
 
 
 def best_alphas(
-    design: Design, grid: Tensor, scores: Scores, per_target: bool, is_whole_grid: bool = True
+    design: Design,
+    alphas: list[float],
+    scores: Scores,
+    per_target: bool,
+    is_whole_grid: bool = True,
 ) -> list[float]:
     """One, or one for each target. Warns if a better one may lie past an edge of the grid."""
-    cost, best = design.agreed(scores.judged(per_target)).cpu(), scores.best(per_target)
-    alphas, middle, best = (
-        design.read(grid),
-        design.read(_mean_eigenvalue(design)),
-        design.read(best),
-    )
+    cost, middle = design.agreed(scores.judged(per_target)).cpu(), _mean_eigenvalue(design)
+    best = design.read(scores.best(per_target))
     height = cost.nan_to_num(0, 0, 0).abs().amax(0)
     # On the wrong side of the mean eigenvalue, a flat score only shows that the grid is far off.
     edges = [(0, 1, "smallest", alphas[0] <= middle)] * is_whole_grid

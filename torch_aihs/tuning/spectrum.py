@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.precision import matmul
 from torch_aihs.linalg.rank import EPS
 from torch_aihs.rows.dense import dense_rows, scatter_of
 from torch_aihs.rows.design import Design
@@ -50,8 +51,7 @@ class Spectrum:
 
     def inverse(self, grid: Tensor) -> Tensor:
         """1 / (values + alpha), of shape (alphas, values), and 0 where both vanish."""
-        sums = self.values + grid[:, None]
-        return sums.reciprocal().where(sums > 0, 0)
+        return (self.values + grid[:, None]).reciprocal_().nan_to_num_(posinf=0)
 
     def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
         coef = self.basis.double() @ (self.inverse(self.design.tensor([alpha])).T * self.rotated)
@@ -67,7 +67,7 @@ class Spectrum:
         """Of rows that were not fitted, `width` targets at a time."""
         factors = [centred(part.x, self.design.moments.x_mean, dtype), self.basis.to(dtype)]
         if width < self.design.n_targets:
-            factors = [factors[0] @ factors[1]]
+            factors = [matmul(*factors)]
         return self._residuals(part, factors, self.inverse(grid), 1.0, width)
 
     def left_out(
@@ -78,17 +78,18 @@ class Spectrum:
         root = part.weight.sqrt().view(-1, size, 1)
         scaled = coordinates.view(len(root), size, -1) * root.to(dtype)
         if size == 1:
-            hat = (scaled.square_()[:, 0] @ filters.T.to(dtype))[..., None, None]
+            hat = matmul(scaled.square_()[:, 0], filters.T.to(dtype))[..., None, None]
         else:
-            hat = torch.stack([scaled * row.to(dtype) @ scaled.mT for row in filters], dim=1)
+            hat = torch.stack([matmul(scaled * it.to(dtype), scaled.mT) for it in filters], dim=1)
         identity = self._identity * torch.eye(size, dtype=torch.float64, device=root.device)
         slack = identity - hat - of_mean[:, None, None] * (root * root.mT)[:, None]
-        lower, failed = (slack.sqrt(), 0) if size == 1 else torch.linalg.cholesky_ex(slack)
-        terms = (identity + hat.abs()).diagonal(0, 2, 3)
-        is_clear = (lower.diagonal(0, 2, 3) ** 2 > _FLOAT32_SLACK * terms).all(2) & (failed == 0)
-        if dtype != self.vectors.dtype and not is_clear.all():
-            yield from self.left_out(part, size, grid, self.vectors.dtype, width)
-            return
+        lower, failed = (slack, slack) if size == 1 else torch.linalg.cholesky_ex(slack)
+        if dtype != self.vectors.dtype:
+            pivots = slack if size == 1 else (lower**2).where(failed[..., None, None] == 0, 0)
+            is_clear = pivots > _FLOAT32_SLACK * (identity + hat.abs())
+            if not is_clear.diagonal(0, 2, 3).all():
+                yield from self.left_out(part, size, grid, self.vectors.dtype, width)
+                return
         for columns, residuals in self._residuals(
             part, [coordinates], filters, self._identity, width
         ):
@@ -104,9 +105,9 @@ class Spectrum:
     def _hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
         """U, f and c, for which unweighted rows have H = U·diag(f)·Uᵀ + c at each alpha."""
         moments = self.design.moments
-        coordinates = centred(part.x, moments.x_mean, dtype) @ self.vectors.to(dtype)
-        of_mean = (self.design.fit_intercept / moments.weight).expand(len(grid))
-        return coordinates, self.inverse(grid), of_mean
+        coordinates = matmul(centred(part.x, moments.x_mean, dtype), self.vectors.to(dtype))
+        of_mean = self.design.fit_intercept / float(self.design.host_moments.weight)
+        return coordinates, self.inverse(grid), torch.full_like(grid, of_mean)
 
     def _residuals(
         self, part: Part, factors: list[Tensor], filters: Tensor, of_targets: float, width: int
@@ -117,7 +118,7 @@ class Spectrum:
         for columns in (targets[start : start + width] for start in targets[::width]):
             at = slice(columns.start, columns.stop)
             operand = (filters * self.rotated[:, None, at].to(dtype)).flatten(1)
-            fitted = torch.linalg.multi_dot([*factors, operand]).view(len(part.y), -1, len(columns))
+            fitted = matmul(*factors, operand).view(len(part.y), -1, len(columns))
             y = centred(part.targets(columns), self.design.moments.y_mean[at], dtype)
             yield columns, torch.sub(of_targets * y[:, None], fitted, out=fitted)
 

@@ -32,9 +32,14 @@ _CAUTION = 2.0
 class Trial:
     """One attempt at a grid, in one precision. It keeps the eigenvalues of every fit it makes."""
 
-    def __init__(self, design: Design, dtype: torch.dtype, grid: Tensor, scoring: Any) -> None:
-        self.design, self.dtype, self.grid, self.scoring = design, dtype, grid, scoring
+    def __init__(self, design: Design, dtype: torch.dtype, grid: list[float], scoring: Any) -> None:
+        self.design, self.dtype, self.scoring = design, dtype, scoring
         self.eigenvalues: list[Tensor] = []
+        self.use(grid)
+
+    def use(self, grid: list[float]) -> None:
+        """Try these values from now on, with the same decomposition."""
+        self.grid, self._ends = self.design.tensor(grid), (grid[0], grid[-1])
 
     @functools.cached_property
     def whole(self) -> Spectrum:
@@ -54,7 +59,7 @@ class Trial:
 
     def products_for(self, scored: StoredDesign) -> torch.dtype:
         """float32 is enough for the squared errors of a float32 fit, at any ordinary scale."""
-        low, high = scored.read(self.grid[[0, -1]])
+        low, high = self._ends
         is_enough = self.scoring in (None, "squared_error") and 1e-25 < low <= high < 1e30
         return scored.narrowed().working_dtype if is_enough else torch.float64
 
@@ -141,7 +146,7 @@ class LeavingOut(Validator):
         marked = self._groups.drawn(torch.tensor(wanted / design.n_rows, device="cpu"))
         if not (self._is_solved.all() and marked.any()):
             return None
-        trial.grid = design.tensor([alpha])
+        trial.use([alpha])
         kept, moments = Kept(design, 1), design.moments
 
         def keep(groups: Tensor, part: Part, columns: range, _: Tensor, errors: Tensor) -> None:
@@ -207,9 +212,10 @@ class LeavingOutSome(LeavingOut):
 
         self._solve(trial, marked, fitted, take)
         self.n_scored = int(groups.sizes[marked].sum())
-        missed, moments = trial.whole.misfit(trial.grid) - fitted.scores().loss, design.moments
-        level = fitted.scores().loss[0] * moments.weight
-        missed -= missed[0].where(level < _RESOLVED_MISFIT * moments.y_squares, 0)
+        sampled, moments = fitted.scores().loss, design.moments
+        missed = trial.whole.misfit(trial.grid) - sampled
+        is_resolved = sampled[0] * moments.weight >= _RESOLVED_MISFIT * moments.y_squares
+        missed -= missed[0].masked_fill(is_resolved, 0)
         loss = left_out.scores().loss + missed
         return Scores(loss, loss, loss)
 

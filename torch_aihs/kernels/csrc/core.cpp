@@ -39,6 +39,8 @@ EXPORT int aihs_cpu_features() {
 #endif
 }
 
+EXPORT bool aihs_use_threads(Parallel parallel) { return (run_in_parallel = parallel); }
+
 EXPORT bool aihs_prefer_huge_pages(void* data, i64 bytes) {
   prefer_huge_pages(data, bytes);
   return true;

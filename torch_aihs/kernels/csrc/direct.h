@@ -265,8 +265,8 @@ class DirectWorker {
   Centred x_, y_;
   Padded factor_, inverse_, unknown_, step_, coef_, products_, residuals_;
   Buffer<double> root_, reciprocal_;
-  alignas(2 * kCacheLine) double total_ = 0;  // written often, so kept off other workers' lines
-  double amplification_ = 0;
+  double total_ = 0, amplification_ = 0;
+  char apart_[2 * kCacheLine];  // what is written often stays off the next worker's lines
 };
 
 template <class T>

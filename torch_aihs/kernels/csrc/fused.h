@@ -211,7 +211,8 @@ class FusedWorker {
   Reader<T> x_, y_;
   Buffer<T> copy_, paused_, fitted_, residuals_, recent_;
   Buffer<double> products_, sums_;
-  alignas(2 * kCacheLine) Prefetch prefetch_;  // written often, so kept off other workers' lines
+  Prefetch prefetch_;
+  char apart_[2 * kCacheLine];  // what is written often stays off the next worker's lines
 };
 
 template <class T, bool Copied = false>

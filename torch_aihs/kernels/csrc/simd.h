@@ -2,8 +2,10 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <memory>
 #include <new>
@@ -130,7 +132,9 @@ class Buffer {
  public:
   explicit Buffer(i64 size) {
     const i64 bytes = round_up(size * sizeof(T), kCacheLine);
-    data_.reset(static_cast<T*>(::operator new(bytes, std::align_val_t(kCacheLine))));
+    void* data;  // macOS before 10.13 has no aligned operator new
+    if (posix_memalign(&data, kCacheLine, std::max(bytes, kCacheLine))) throw std::bad_alloc();
+    data_.reset(static_cast<T*>(data));
     prefer_huge_pages(data_.get(), bytes);
     std::memset(data_.get(), 0, bytes);
   }
@@ -138,7 +142,7 @@ class Buffer {
 
  private:
   struct Free {
-    void operator()(T* data) const { ::operator delete(data, std::align_val_t(kCacheLine)); }
+    void operator()(T* data) const { std::free(data); }
   };
   std::unique_ptr<T, Free> data_;
 };
@@ -151,15 +155,20 @@ std::vector<Worker> make_workers(i64 count, const Args&... args) {
   return workers;
 }
 
-// Runs body(task) for each task, on torch's OpenMP pool. No result depends on who runs a task.
+// GOMP_parallel, from the OpenMP runtime that torch has loaded. Linking one of our own would start
+// a second pool with some compilers, and none with Apple's. Null means one thread.
+using Parallel = void (*)(void (*work)(void*), void* data, unsigned threads, unsigned flags);
+inline Parallel run_in_parallel = nullptr;
+
+// Runs body(task) for each task. No result depends on who runs a task.
 template <class Body>
-void parallel_for(i64 tasks, [[maybe_unused]] i64 threads, Body&& body) {
-  if (threads == 1 || tasks == 1) {
-    for (i64 task = 0; task < tasks; ++task) body(task);
-    return;
-  }
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-  for (i64 task = 0; task < tasks; ++task) body(task);
+void parallel_for(i64 tasks, i64 threads, Body&& body) {
+  std::atomic<i64> next{0};
+  auto work = [&] {
+    for (i64 task; (task = next.fetch_add(1, std::memory_order_relaxed)) < tasks;) body(task);
+  };
+  if (threads == 1 || tasks == 1 || !run_in_parallel) return work();
+  run_in_parallel([](void* data) { (*static_cast<decltype(work)*>(data))(); }, &work, threads, 0);
 }
 
 // Runs body(part, begin, end) on `parts` equal ranges of [0, size).

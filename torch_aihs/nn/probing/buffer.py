@@ -1,4 +1,4 @@
-"""A tensor that grows batch by batch: in memory while it is small, and then in a temporary file."""
+"""A tensor that grows batch by batch: on its GPU, then in memory, and then in a temporary file."""
 
 import math
 import mmap
@@ -7,6 +7,8 @@ from typing import IO
 
 import torch
 from torch import Tensor
+
+from torch_aihs.kernels.transfer import free_memory
 
 
 class Buffer:
@@ -30,7 +32,7 @@ class Buffer:
             rows = torch.cat([self.finish(), rows.cpu()])
         self.dtype, self.row_shape, self._length = dtype, rows.shape[1:], self._length + len(rows)
         if rows.numel():
-            flat = rows.to("cpu", dtype).reshape(-1).contiguous()
+            flat = rows.cpu().to(dtype).reshape(-1).contiguous()
             self._memory += flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
         if self._file is None and len(self._memory) > self._limit:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it outlives this call)
@@ -50,3 +52,34 @@ class Buffer:
         if not len(memory):
             return torch.empty(shape, dtype=self.dtype, device="cpu")
         return torch.frombuffer(memory, dtype=self.dtype).view(shape)
+
+
+class DeviceBuffer(Buffer):
+    """Stays on the rows' GPU until it outgrows a `share` of the memory that was free there."""
+
+    def __init__(self, memory_bytes: float, share: float) -> None:
+        super().__init__(memory_bytes)
+        self._share, self._parts = share, list[Tensor]()
+        self._room: float | None = None
+
+    def append(self, rows: Tensor) -> None:
+        if self._room is None:
+            self._room = self._share * free_memory(rows.device)
+        self._room -= rows.nbytes
+        if self._room > 0:
+            self._parts.append(rows.detach().clone())  # a view would hold a whole activation
+            self.row_shape, self._length = rows.shape[1:], self._length + len(rows)
+            return
+        for part in [*self._taken(), rows]:
+            super().append(part)
+
+    def finish(self) -> Tensor:
+        if not self._parts:
+            return super().finish()
+        with torch.inference_mode(False):
+            return torch.cat(self._taken())
+
+    def _taken(self) -> list[Tensor]:
+        parts, self._parts = self._parts, []
+        self._length -= sum(map(len, parts))
+        return parts

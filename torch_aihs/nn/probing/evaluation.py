@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.nn.probing import user_metrics
 from torch_aihs.nn.probing.loading import Loading
 from torch_aihs.nn.probing.metrics import default_metrics
@@ -34,7 +35,7 @@ def evaluate(
     data = task.data(rows if weighted else rows._replace(weight=None), None, ranks)
     weight, results = weights_of(data) if weighted and are_unequal else None, {}
     for name, readout in readouts.items():
-        outputs = readout.outputs(rows.features[name].to(readout.head.weight))
+        outputs = readout.outputs(moved(rows.features[name], readout.head.weight))
         if metrics is None:
             results[name] = default_metrics(task, outputs, data.y, weight, ranks)
         else:

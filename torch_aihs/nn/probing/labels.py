@@ -94,7 +94,7 @@ def _amounts(y: Tensor, x: Tensor, values: Tensor, counts: Tensor) -> str | None
 def _trend(y: Tensor, x: Tensor) -> float:
     """The share of the class means' spread that a straight line through the labels explains."""
     step = -(-len(y) // _TREND_ROWS)
-    x, (values, y, counts) = x[::step].double(), y[::step].unique(True, True, True)
+    x, (values, y, counts) = x[::step].cpu().double(), y[::step].unique(True, True, True)
     x, amounts = x - x.mean(0), values[y].double()
     sums = x.new_zeros(len(values), x.shape[1]).index_add_(0, y, x)
     between = (sums.square().sum(1) / counts).sum()

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs import fitting
+from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.nn.probing.calibration import (
@@ -20,6 +22,7 @@ from torch_aihs.rows.checks import Data, require_finite
 from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.repeats import with_repeats_grouped
+from torch_aihs.rows.source import uploaded
 from torch_aihs.rows.splits import Split, dealt_splits, splits_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.targets import class_totals, weights_of
@@ -33,8 +36,8 @@ _LEFT_OUT = 4096
 # Classes are uneven when the rarest has less than this share of the commonest one's weight.
 _UNEVEN = 0.5
 
-
 LOSSES = ("squared", "logistic")
+_Line = tuple[Tensor, Tensor]  # a temperature and an offset for each output
 
 
 class Recipe(NamedTuple):
@@ -98,11 +101,11 @@ class Readout(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         return self.head(features.to(self.head.weight.dtype))
 
-    def outputs(self, scores: Tensor) -> Tensor:
-        """Probabilities, or a regression's values."""
+    def outputs(self, scores: Tensor, line: _Line | None = None) -> Tensor:
+        """Probabilities, or a regression's values. `line` stands in for the calibration."""
         if self.task.name == "regression":
             return scores
-        logits = self._logits(scores)
+        logits = self._logits(scores, line)
         return logits.sigmoid() if self.task.name == "multilabel" else logits.softmax(-1)
 
     def predictions(self, scores: Tensor) -> Tensor:
@@ -121,6 +124,7 @@ class Readout(nn.Module):
         to be `compared`.
         """
         head, scaling = self.head, None
+        data = data._replace(x=uploaded(data.x, head.weight.device))  # once, for all its fits
         if recipe.standardize:
             dtype, device = head.weight.dtype, head.weight.device
             design = StoredDesign(data, dtype, True, device, ranks, recipe.progress)
@@ -143,11 +147,12 @@ class Readout(nn.Module):
                 plenty = _MOST_HELD_OUT if compared or self.task.name == "multilabel" else _LEFT_OUT
                 held_out = left_out(min(max(wanted, plenty), _FOLDS * _MOST_HELD_OUT))
             held_out = held_out or _joined(self._cross_validate(data, ranks, recipe, wanted), ranks)
+        line = None
         if totals is not None:
             scored = None if self.is_logistic else held_out
-            self._calibrate(scored, totals > 0, evenness < _UNEVEN, ranks)
+            line = self._calibrate(scored, totals > 0, evenness < _UNEVEN, ranks)
         if held_out is not None:
-            outputs = self.outputs(held_out.x.to(head.weight.dtype).to(head.weight.device))
+            outputs = self.outputs(held_out.x.to(head.weight.dtype), line)
             metrics = default_metrics(self.task, outputs, held_out.y, held_out.weight, ALONE)
             name = MAIN_METRICS[self.task.name]
             self.held_out = HeldOut(name, float(metrics[name]), len(outputs))
@@ -156,8 +161,9 @@ class Readout(nn.Module):
             head.weight.div_(spread)
             head.bias.sub_((head.weight.cpu().double() @ mean.cpu().double()).to(head.bias))
 
-    def _logits(self, scores: Tensor) -> Tensor:
-        return scores.to(self.offset.dtype) / self.temperature + self.offset
+    def _logits(self, scores: Tensor, line: _Line | None = None) -> Tensor:
+        temperature, offset = line or (self.temperature, self.offset)
+        return scores.to(offset.dtype) / temperature + offset
 
     def _cross_validate(
         self, data: Data, ranks: Ranks, recipe: Recipe, wanted: float
@@ -174,7 +180,7 @@ class Readout(nn.Module):
             scored.append(_scored(Data(x, y, weight, data.n_targets), refit.weight.T, refit.bias))
         return scored
 
-    def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> None:
+    def _calibrate(self, held_out: Data | None, seen: Tensor, uneven: bool, ranks: Ranks) -> _Line:
         """Classes and labels that were never `seen` get no probability."""
         temperature = torch.ones_like(seen, dtype=torch.float64)
         offset = torch.zeros_like(temperature)
@@ -188,8 +194,12 @@ class Readout(nn.Module):
             temperature *= shared
             if uneven:
                 temperature[seen], offset[seen] = softmax_lines(scores, labels, weight, shared)
-        self.temperature.copy_(ranks.first(temperature))
-        self.offset.copy_(ranks.first(offset).where(seen, -torch.inf))
+        temperature, offset = (
+            ranks.first(it).to(self.offset.dtype) for it in (temperature, offset)
+        )
+        self.temperature.copy_(temperature)
+        self.offset.copy_(offset := offset.where(seen, -torch.inf))
+        return temperature, offset
 
 
 def _splits(data: Data, ranks: Ranks, recipe: Recipe, wanted: float) -> list[Split]:
@@ -224,9 +234,9 @@ def _blank_head(
 
 def _scored(data: Data, coef: Tensor, intercept: Tensor) -> Data:
     """The rows with their float64 scores in place of their features."""
-    coef, intercept = coef.cpu().double(), intercept.cpu().double()
-    scores = torch.cat([block.double() @ coef for block in data.x.split(4096)]) + intercept
-    return Data(scores, data.y, weights_of(data), data.n_targets)
+    coef = coef.to(float64_device(data.x.device)).double()
+    scores = torch.cat([moved(block, coef) @ coef for block in data.x.split(4096)]).cpu()
+    return Data(scores + moved(intercept, scores), data.y, weights_of(data), data.n_targets)
 
 
 def _joined(parts: list[Data], ranks: Ranks) -> Data | None:
@@ -246,5 +256,5 @@ def _standardise(design: StoredDesign, *sets: Data | None) -> tuple[Tensor, Tens
     mean, spread = numbers.to("cpu", design.dtype)
     for data in sets:
         if data is not None:
-            data.x.sub_(mean).div_(spread)
+            data.x.sub_(mean.to(data.x.device)).div_(spread.to(data.x.device))
     return mean, spread

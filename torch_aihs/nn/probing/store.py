@@ -3,13 +3,15 @@
 import torch
 
 from torch_aihs.nn.probing.alignment import Rows
-from torch_aihs.nn.probing.buffer import Buffer
+from torch_aihs.nn.probing.buffer import Buffer, DeviceBuffer
 
 MEMORY_BYTES = 1 << 31
+# Joining a layer's batches takes as much again, and the backbone and the solve need the rest.
+_GPU_SHARE = 0.25
 
 
 class Store:
-    """The rows of every batch, on the host. `narrowest` is the least dtype of the features."""
+    """The rows of every batch. Only features stay on a GPU. `narrowest` is their least dtype."""
 
     def __init__(self, narrowest: torch.dtype | None) -> None:
         self._narrowest = narrowest
@@ -26,7 +28,8 @@ class Store:
                 "label on each token, pass pool='tokens'."
             )
         for name, x in rows.features.items():
-            layer = self._layers.setdefault(name, Buffer(MEMORY_BYTES // len(rows.features)))
+            limits = MEMORY_BYTES // len(rows.features), _GPU_SHARE / len(rows.features)
+            layer = self._layers.setdefault(name, DeviceBuffer(*limits))
             if len(layer) and x.shape[1:] != layer.row_shape:
                 raise ValueError(
                     f"the features have width {x.shape[1]}, after {layer.row_shape[0]} in earlier "

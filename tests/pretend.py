@@ -1,0 +1,270 @@
+"""A pretend CUDA or MPS device, which computes on the CPU, refuses what the real one would, and
+counts what it is asked to do.
+
+Its tensors wrap CPU tensors. To torch's C++ they are on the meta device, so no driver is needed.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import types
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+aten = torch.ops.aten
+META = torch.device("meta")
+_MOVES = {aten._to_copy, aten.copy_}
+_INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_ALLOCATIONS = {aten.empty, aten.new_empty, aten.empty_like, aten.empty_strided, aten._unsafe_view}
+# The host waits for each of these, to learn a value, a size or whether it failed.
+_WAITS = {aten._local_scalar_dense, aten.nonzero, aten._linalg_check_errors, aten.equal}
+_WAITS |= {aten._linalg_eigh, aten._linalg_svd, aten._unique2, aten.unique_dim, aten.bincount}
+_PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
+_VECTOR_PRODUCTS = {aten.mv, aten.addmv}
+# Flops of a factorisation, over the cube of its side.
+_FACTORISATIONS = {aten.linalg_cholesky_ex: 1 / 3, aten._linalg_eigh: 9, aten._linalg_svd: 20}
+
+
+class Work(NamedTuple):
+    """One operation."""
+
+    flops: float
+    arithmetic: object  # a dtype, "tf32", or "bus" for a transfer
+    size: int  # the bytes that it reads and writes
+    waits: bool
+
+
+@dataclasses.dataclass
+class Counts:
+    operations: int = 0  # not counting views and allocations
+    reads: int = 0
+    uploaded: int = 0  # bytes
+    pinned: int = 0  # those of them that came from pinned memory
+    downloaded: int = 0
+    peak: int = 0  # the most bytes alive at once, of those allocated since the counts were reset
+    work: list = dataclasses.field(default_factory=list)
+    alive: dict = dataclasses.field(default_factory=dict)
+
+    def reset(self):
+        vars(self).update(vars(Counts()))
+
+    def flops(self):
+        totals = collections.Counter()
+        for it in self.work:
+            totals[it.arithmetic] += it.flops
+        return totals
+
+
+class Held(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    kind = "cuda"
+    device = property(lambda self: torch.device(self.kind, 0))
+    is_cuda = property(lambda self: self.kind == "cuda")
+    is_mps = property(lambda self: self.kind == "mps")
+    is_meta = False
+
+    def __new__(cls, values):
+        if cls.kind == "mps" and values.dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype.")
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        with torch.inference_mode(values.is_inference()):
+            made = cls._make_wrapper_subclass(
+                cls, values.shape, **layout, dtype=values.dtype, device=META
+            )
+        made.held = values
+        return made
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        raise RuntimeError(f"{operator} met a tensor that has outlived its pretend device.")
+
+    def __repr__(self):
+        return f"Held({self.kind}, {tuple(self.shape)}, {self.dtype})"
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+
+class _Naming(TorchFunctionMode):
+    """Calls the device "meta" before torch can look for a driver."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.device:
+            return function(*args, **(kwargs or {}))
+        if function in (torch.Tensor.backward, torch.autograd.backward, torch.autograd.grad):
+            # Our own backward passes need this mode too, and torch has switched it off.
+            with _no_overrides(), self:
+                return function(*args, **(kwargs or {}))
+        args = [_renamed(it) for it in args]
+        kwargs = {name: _renamed(it) for name, it in (kwargs or {}).items()}
+        # On the meta device torch would drop the numbers that these take from Python.
+        if function is torch.Tensor.new_tensor and isinstance(args[0], Held):
+            function, kwargs = torch.tensor, {"dtype": args[0].dtype, "device": META} | kwargs
+            args = args[1:]
+        is_made = function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == META
+        if is_made and not isinstance(args[0], torch.Tensor):
+            return function(*args, **kwargs | {"device": "cpu"}).to(META)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            args[1] = tuple(torch.tensor(it) if isinstance(it, list) else it for it in index)
+        return function(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def _no_overrides():
+    with (
+        mock.patch("torch.autograd.has_torch_function", return_value=False),
+        mock.patch("torch._tensor.has_torch_function_unary", return_value=False),
+    ):
+        yield
+
+
+def _renamed(value):
+    is_named = isinstance(value, str | torch.device) and str(value).split(":")[0] == Held.kind
+    return META if is_named else value
+
+
+class _Running(TorchDispatchMode):
+    def __init__(self, counts):
+        super().__init__()
+        self.counts = counts
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        kwargs, packet = dict(kwargs or {}), operator.overloadpacket
+        inputs = [it for it in tree_leaves((args, kwargs)) if isinstance(it, torch.Tensor)]
+        held = {id(it.held): it for it in inputs if isinstance(it, Held)}
+        target = kwargs.get("device")
+        if not held and target != META:
+            return operator(*args, **kwargs)
+        _require_one_device(operator, args, inputs)
+        if target is not None:
+            kwargs["device"] = torch.device("cpu")
+        plain = tree_map(lambda it: it.held if isinstance(it, Held) else it, (args, kwargs))
+        result = _computed(operator, *plain)
+        self._allocated(result, inputs)
+        stays = isinstance(args[0], Held) if packet is aten.copy_ else target in (None, META)
+        if packet in _MOVES and stays != isinstance(source := inputs[-1], Held):
+            self._transfer(source, result, stays)
+        elif not (operator.is_view or packet in _ALLOCATIONS):
+            self._count(packet, plain[0], inputs, result)
+
+        def wrapped(value):
+            if not (stays and isinstance(value, torch.Tensor)):
+                return value
+            same = held.get(id(value))
+            is_same = same is not None and same.shape == value.shape and not operator.is_view
+            return same if is_same else Held(value)
+
+        return tree_map(wrapped, result)
+
+    def _transfer(self, source, result, is_upload):
+        self.counts.work.append(Work(0, "bus", result.nbytes, not is_upload))
+        if is_upload:
+            self.counts.uploaded += result.nbytes
+            self.counts.pinned += result.nbytes * getattr(source, "pretends_pinned", False)
+        elif Held.kind == "mps" and result.dtype == torch.float64:
+            raise TypeError("MPS cannot move a tensor and cast it to float64 in one step.")
+        else:
+            self.counts.downloaded += source.nbytes
+            self.counts.reads += 1
+        self.counts.operations += 1
+
+    def _count(self, packet, args, inputs, result):
+        outputs = [it for it in tree_leaves(result) if isinstance(it, torch.Tensor)]
+        by_mask = packet is aten.index and any(it.dtype == torch.bool for it in inputs[1:])
+        self.counts.operations += 1
+        self.counts.reads += (waits := packet in _WAITS or by_mask)
+        inputs = [it for it in tree_leaves(args) if isinstance(it, torch.Tensor)]
+        flops, dtype = 0, (inputs or outputs)[0].dtype
+        if packet in _PRODUCTS | _VECTOR_PRODUCTS:
+            flops = 2 * outputs[0].numel() * inputs[-2].shape[-1]
+            dtype = "tf32" if _rounds(packet, inputs[-1]) else dtype
+        elif packet in _FACTORISATIONS:
+            flops = _FACTORISATIONS[packet] * args[0].numel() * args[0].shape[-1]
+        elif packet in (aten.linalg_solve_triangular, aten.cholesky_solve):
+            flops = (
+                outputs[0].numel() * outputs[0].shape[-2] * (1 + (packet is aten.cholesky_solve))
+            )
+        touched = 2 * outputs if packet in (aten.index, aten.index_select) else inputs + outputs
+        self.counts.work.append(Work(flops, dtype, sum(it.nbytes for it in touched), waits))
+
+    def _allocated(self, result, inputs):
+        old = {(it.held if isinstance(it, Held) else it).untyped_storage()._cdata for it in inputs}
+        alive = {ref: size for ref, size in self.counts.alive.items() if not ref.expired()}
+        for it in tree_leaves(result):
+            if isinstance(it, torch.Tensor) and it.untyped_storage()._cdata not in old:
+                alive[StorageWeakRef(it.untyped_storage())] = it.untyped_storage().nbytes()
+        self.counts.alive, self.counts.peak = alive, max(self.counts.peak, sum(alive.values()))
+
+
+def _rounds(packet, factor):
+    setting = getattr(torch.backends.cuda.matmul, "fp32_precision", None)
+    is_allowed = setting == "tf32" if setting else torch.backends.cuda.matmul.allow_tf32
+    return (
+        packet in _PRODUCTS and factor.dtype == torch.float32 and Held.kind == "cuda" and is_allowed
+    )
+
+
+def _computed(operator, args, kwargs):
+    """With a GPU's rounding of a product's factors, to TF32 or as they were given in float16."""
+    packet = operator.overloadpacket
+    if packet in _PRODUCTS and operator._overloadname == "dtype":
+        return packet(args[0].float(), args[1].float())
+    if packet in _PRODUCTS and _rounds(packet, args[-1]):
+        rounded = [(it.view(torch.int32) + 0x1000 & -0x2000).view(it.dtype) for it in args[-2:]]
+        args = (*args[:-2], *rounded)
+    return operator(*args, **kwargs)
+
+
+def _pinned(tensor):
+    copy = tensor.clone()
+    copy.pretends_pinned = True
+    return copy
+
+
+def _require_one_device(operator, args, inputs):
+    """torch lets a host tensor in only as a number, an index or one end of a copy."""
+    if operator.overloadpacket in _MOVES:
+        return
+    if operator.overloadpacket in _INDEXERS and isinstance(args[0], Held):
+        inputs = [it for it in args[2:] if isinstance(it, torch.Tensor)]
+    written = args[:1] if operator._schema.is_mutable else ()
+    strays = [it for it in inputs if it.ndim] + [it for it in written if torch.is_tensor(it)]
+    if any(not isinstance(it, Held) for it in strays):
+        raise RuntimeError(f"{operator} expected all tensors to be on the same device.")
+
+
+@contextlib.contextmanager
+def pretending(kind, memory=16e9, tf32=False):
+    """Inside, `kind` ("cuda" or "mps") is a device. Gives the counts."""
+    counts = Counts()
+    card = types.SimpleNamespace(total_memory=16e9, name="a pretend card", major=8)
+    answers = {
+        "cuda.get_device_properties": card,
+        "cuda.mem_get_info": (memory, memory),
+        "cuda.memory_reserved": 0,
+        "cuda.memory_allocated": 0,
+        "mps.recommended_max_memory": memory,
+        "mps.current_allocated_memory": 0,
+    }
+    with contextlib.ExitStack() as stack:
+        for name, answer in answers.items():
+            stack.enter_context(mock.patch(f"torch.{name}", return_value=answer))
+        stack.enter_context(mock.patch.object(Held, "kind", kind))
+        stack.enter_context(mock.patch.object(torch.Tensor, "pin_memory", _pinned))
+        flags = torch.backends.cuda.matmul
+        name, on = (
+            ("fp32_precision", "tf32") if hasattr(flags, "fp32_precision") else ("allow_tf32", True)
+        )
+        if tf32:
+            stack.callback(setattr, flags, name, getattr(flags, name))
+            setattr(flags, name, on)
+        stack.enter_context(_Naming())
+        stack.enter_context(_Running(counts))
+        yield counts

@@ -1,0 +1,141 @@
+"""What a fit may ask of a GPU, counted on the pretend one, for 50,000 × 768 features."""
+
+import functools
+
+import pytest
+import torch
+from torch import nn
+
+from tests import cards
+from tests.pretend import pretending
+from tests.reference import ACCURACY, F32, F64, assert_near, regression
+from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe
+from torch_aihs.experiments.peers import Referee, torch_normal_equations
+from torch_aihs.nn.probing.readout import Readout
+
+N, D = 50_000, 768
+either_way = pytest.mark.parametrize("tf32", [False, True], ids=["float32", "TF32 allowed"])
+needs_half = pytest.mark.skipif(
+    "dtype" not in torch.ops.aten.bmm.overloads(), reason="float32 sums of float16 need torch 2.8"
+)
+
+
+@functools.lru_cache(maxsize=1)
+def features(d=D):
+    """XᵀX has a power-law spectrum of condition number 1e6, as in the benchmarks."""
+    draw = functools.partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    scores, spread = draw(N, d), d**0.5 * torch.arange(1, d + 1) ** (-3 / torch.tensor(d).log10())
+    x = scores @ (spread[:, None] * torch.linalg.qr(draw(d, d)).Q) + draw(d).abs()
+    labels = (scores @ draw(d, 10) / d**0.5 + 0.5 * draw(N, 10)).argmax(1)
+    return x, labels, Referee(x, nn.functional.one_hot(labels), 1.0, True)
+
+
+def fitted(counts, x, labels, k=10, kind=AoptIHSLinear, alpha=1.0):
+    head = kind(x.shape[1], k, device="cuda", alpha=alpha)
+    counts.reset()
+    return head.fit(x, labels)
+
+
+def assert_no_float64_pass(counts):
+    products = [it for it in counts.work if it.arithmetic == F64 and it.flops]
+    assert max(it.size for it in products) < 8 * N * D / 4
+
+
+@needs_half
+@either_way
+def test_a_fit_at_a_fixed_alpha(tf32):
+    x, labels, referee = features()
+    with pretending("cuda", tf32=tf32) as counts:
+        head = fitted(counts, x.to("cuda"), labels.to("cuda"))
+        assert counts.operations <= 150
+        assert counts.reads <= 5
+        assert_no_float64_pass(counts)
+        flops = counts.flops()
+        assert flops[torch.float16] > 4 * (flops[F32] + flops["tf32"])
+        coef = head.weight.T.cpu()
+    assert referee.error(coef) < min(1e-5, 3 * head.report.error.max())
+
+
+@either_way
+def test_the_solve_of_a_default_probe(monkeypatch, tf32):
+    (x, labels, _), solve = features(), Readout.fit
+    with pretending("cuda", tf32=tf32) as counts:
+        batches = list(zip(x.to("cuda").split(10_000), labels.split(10_000), strict=True))
+
+        def counted(*arguments):
+            assert counts.downloaded < x.nbytes / 100, "the features left the device"
+            counts.reset()
+            solve(*arguments)
+
+        monkeypatch.setattr(Readout, "fit", counted)
+        LinearProbe(nn.Identity()).fit(batches)
+    assert counts.operations <= 400
+    assert counts.reads <= 12
+    assert counts.uploaded < x.nbytes / 20
+    assert_no_float64_pass(counts)
+
+
+@needs_half
+@pytest.mark.parametrize(("d", "share"), [(D, 1), pytest.param(4096, 0.5, marks=pytest.mark.slow)])
+def test_the_estimate_beside_the_normal_equations(d, share):
+    """An RTX 4090 multiplies so fast for its memory that our passes lose: see docs/scaling.md."""
+    x, labels, _ = features(d)
+    with pretending("cuda") as counts:
+        x, one_hot = x.to("cuda"), nn.functional.one_hot(labels).float().to("cuda")
+        counts.reset()
+        torch_normal_equations(x, one_hot, 1.0, True).cpu()
+        theirs = {card: cards.seconds(counts, card) for card in ("A100", "T4")}
+        fitted(counts, x, labels.to("cuda"))
+    assert all(cards.seconds(counts, card) <= share * theirs[card] for card in theirs)
+
+
+@pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_thousand_classes_need_under_256_mb(tf32):
+    x = features()[0][:6000]  # two blocks: more rows only repeat them
+    with pretending("cuda", tf32=tf32) as counts:
+        fitted(counts, x.to("cuda"), torch.arange(len(x)).to("cuda") % 1000, k=1000)
+    assert counts.peak < 256e6
+
+
+@pytest.mark.parametrize("kind", [AoptIHSLinear, AoptIHSLogistic])
+@pytest.mark.parametrize("alpha", [1.0, "auto"])
+def test_rows_on_the_host_are_uploaded_once(kind, alpha):
+    x, y = regression(5000, 4, condition=2, noise=5)
+    with pretending("cuda") as counts:
+        fitted(counts, x, y.argmax(1), 3, kind, alpha)
+    assert [it.size for it in counts.work if it.arithmetic == "bus"].count(x.nbytes) == 1
+
+
+def test_rows_that_do_not_fit_come_from_pinned_memory():
+    x, y = regression(5000, 40)
+    with pretending("cuda", memory=x.nbytes) as counts:
+        coef = fitted(counts, x, y, 3).weight.T.cpu()
+    assert counts.pinned >= 2 * x.nbytes
+    assert Referee(x, y, 1.0, True).error(coef) < ACCURACY[F32]
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize("room", [0.1, 2, 100])
+def test_a_probe_moves_its_features_to_the_host_only_when_they_outgrow_the_device(kind, room):
+    x, y = regression()
+    probe = functools.partial(LinearProbe, nn.Identity(), 1.0, standardize=True)
+    expected = probe().fit([(x, y)]).head.weight
+    with pretending(kind, memory=room * x.nbytes) as counts:
+        batches = list(zip(x.to(kind).split(200), y.split(200), strict=True))
+        found = probe().fit(batches).head.weight.cpu()
+        assert torch.equal(torch.cat([it for it, _ in batches]).cpu(), x)
+    assert (counts.downloaded > 2 * x.nbytes) == (room < 4)
+    assert_near(found, expected, 1e-4)
+
+
+@needs_half
+@pytest.mark.parametrize("scale", [pytest.param(1e-8, marks=pytest.mark.slow), 1e8])
+def test_half_precision_keeps_columns_of_any_size_in_range(scale):
+    x, labels, _ = features()
+    x = x * torch.logspace(0, 1, D, base=scale)
+    with pretending("cuda") as counts:
+        head = fitted(counts, x.to("cuda"), labels.to("cuda"), alpha=0.0)
+        coef = head.weight.T.cpu()
+    assert counts.flops()[torch.float16]
+    assert head.report.notes == ()
+    assert Referee(x, nn.functional.one_hot(labels), 0.0, True).error(coef) < 1e-5

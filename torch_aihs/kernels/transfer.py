@@ -1,0 +1,50 @@
+"""Moving tensors between the host and a device, with as few waits as can be."""
+
+import torch
+from torch import Tensor
+
+
+def moved(values: Tensor, like: Tensor) -> Tensor:
+    """`values.to(like)`, but in two steps: in one, MPS fails to widen, or does it wrongly."""
+    if values.is_cpu:
+        return values.to(like.dtype).to(like.device)
+    return values.to(like.device).to(like.dtype)
+
+
+def to_host(*tensors: Tensor) -> list[Tensor]:
+    """All of them, for one wait. Those on a device must keep their values in the widest's dtype."""
+    away = [it for it in tensors if not it.is_cpu]
+    if len(away) < 2:
+        return [it.cpu() for it in tensors]
+    parts = iter(_cut(torch.cat([it.reshape(-1) for it in away]).cpu(), away))
+    return [it if it.is_cpu else next(parts).to(it.dtype) for it in tensors]
+
+
+def to_device(device: torch.device, *tensors: Tensor) -> list[Tensor]:
+    """Small host tensors of one dtype, in one copy for which the host need not wait."""
+    if device.type == "cpu":
+        return list(tensors)
+    joined = torch.cat([it.reshape(-1) for it in tensors])
+    return _cut(joined.to(device, non_blocking=device.type == "cuda"), list(tensors))
+
+
+def _cut(joined: Tensor, like: list[Tensor]) -> list[Tensor]:
+    parts = joined.split([it.numel() for it in like])
+    return [part.view(it.shape) for part, it in zip(parts, like, strict=True)]
+
+
+def streamed(block: Tensor, device: torch.device) -> Tensor:
+    """One of many blocks. It is pinned while the GPU still works on the one before."""
+    if block.is_cpu and device.type == "cuda":
+        block = block.contiguous().pin_memory()
+    return block.to(device)
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that torch could still allocate on a GPU, or 0 where that is unknown."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    return 0
