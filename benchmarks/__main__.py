@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from benchmarks import fits, kernels, logistic, probing, scaling, shapes, tuning
+from benchmarks import devices, fits, kernels, logistic, probing, scaling, shapes, tuning
 from benchmarks.cases import CASES
 from benchmarks.measure import machine
 from torch_aihs.display.table import Table
@@ -16,7 +16,7 @@ from torch_aihs.display.table import Table
 _SUITES = [fits.peers, fits.backends, fits.streaming, fits.planning, probing.checks, probing.memory]
 _SUITES += [kernels.roofline, kernels.hadamard, scaling.growth, scaling.mapped, scaling.ranks]
 _SUITES += [logistic.logistic, logistic.path, logistic.accuracy, tuning.alpha, tuning.targets]
-_SUITES += [shapes.shapes]
+_SUITES += [shapes.shapes, devices.devices]
 SUITES = {suite.__name__: suite for suite in _SUITES}
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument(
         "suites",
         nargs="*",
-        help=f"any of {', '.join(SUITES)} (default: peers, shapes and hadamard)",
+        help=f"any of {', '.join(SUITES)} (default: peers, shapes, hadamard, devices)",
     )
     parser.add_argument(
         "--cases", nargs="+", choices=[*CASES, *logistic.CASES, "pixels"], default=[]
@@ -43,7 +43,10 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="sklearn|fht_cpu|cyanure")
     Path("results").mkdir(exist_ok=True)
     print(machine(options.device))
-    for name in options.suites or ["peers", *["shapes", "hadamard"] * (not options.cases)]:
+    for name in options.suites or [
+        "peers",
+        *["shapes", "hadamard", "devices"] * (not options.cases),
+    ]:
         rows = SUITES[name](options.cases, options.device)
         table = Table(list(tqdm(rows, name, unit="row", leave=False, disable=None)))
         if table.rows:

@@ -80,7 +80,7 @@ def _fit(problem: Problem) -> AoptIHSLogistic:
 def _race(name: str, problem: Problem, patience: float, count: int) -> tuple[list[Row], list[Row]]:
     found: list = []
     times = [once(lambda: found.extend(weighed(lambda: _fit(problem))))]
-    while sum(times) < 10 and len(times) < 21:
+    while (sum(times) < 10 and len(times) < 21) or (len(times) < 3 and times[0] < 20):
         times.append(once(lambda: _fit(problem)))
     (head, megabytes), seconds = found, float(np.median(times))
     tight = AoptIHSLogisticRegression(C=1 / problem.alpha, tol=2e-6, warm_start=True)
