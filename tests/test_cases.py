@@ -341,7 +341,7 @@ def test_non_finite_input(fit, name, value):
         (torch.ones(2, 4), torch.tensor([0, -1]), ValueError, "class index -1 at row 1"),
         (torch.ones(2, 4), torch.tensor([3, 0]), ValueError, "class index 3 at row 0.*0 to 2"),
         (torch.ones(2, 4), ["a", "b"], TypeError, "y must hold numbers"),
-        (torch.ones(2, 4).to_sparse(), [0, 1], TypeError, "x is sparse"),
+        (torch.ones(2, 4), torch.ones(2).to_sparse(), TypeError, "y is sparse"),
         (torch.ones(2, 4) * 1j, [0, 1], TypeError, "x is complex"),
         (np.ma.masked_equal(np.eye(2, 4), 1), [0, 1], ValueError, "x has masked values"),
         ([[1, 2, 3, 4], [1]], [0, 1], TypeError, "x must be a rectangular array"),

@@ -65,6 +65,42 @@ def test_leading_dimensions_hold_separate_problems():
         assert_near(solution.intercept[index], intercept, 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("of_x", "of_y"),
+    [((3,), (1, 50, 2)), ((1,), (3, 50, 2)), ((2, 1), (1, 3, 50, 2)), ((3,), (3, 50))],
+)
+def test_batch_dimensions_broadcast_as_torchs_do(of_x, of_y):
+    x, y = leaves(torch.randn(*of_x, 50, 6), torch.randn(of_y))
+    ours, theirs = lstsq(x, y).coef, torch.linalg.lstsq(x, y).solution
+    torch.testing.assert_close(ours, theirs)
+    (ours,), (theirs,) = (torch.autograd.grad(it.sin().sum(), y) for it in (ours, theirs))
+    torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("of_y", [(50,), (50, 2), (1, 50)])
+def test_one_y_and_one_weight_serve_every_problem(of_y):
+    x, y, weight = torch.randn(3, 50, 6), torch.randn(of_y), torch.rand(50)
+    expected = [exact(it, y.squeeze(0), sample_weight=weight)[0] for it in x]
+    assert_near(lstsq(x, y, sample_weight=weight).coef, np.stack(expected), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("of_y", "of_weight"),
+    [
+        ((2, 50, 2), None),
+        ((3, 1, 2), None),
+        ((1, 3, 50, 2), None),
+        ((), None),
+        ((50,), (3, 1)),
+        ((50,), (2, 3, 50)),
+    ],
+)
+def test_rows_never_broadcast_and_weights_add_no_problems(of_y, of_weight):
+    weight = of_weight and torch.ones(of_weight)
+    with pytest.raises(ValueError, match=f"{'sample_weight' if of_weight else 'y'} has shape"):
+        lstsq(torch.randn(3, 50, 6), torch.randn(of_y), sample_weight=weight)
+
+
 @pytest.mark.parametrize("remainder", ["exact", "sketch"])
 def test_the_callback_sees_every_iterate(remainder):
     x, y = regression()

@@ -9,7 +9,17 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["display", "kernels", "rows", "sketches", "objectives", "linalg", "solvers", "tuning"]
-LAYERS += ["fitting", "logistic", "batched", "functional", "nn", "sklearn", "experiments"]
+LAYERS += [
+    "fitting",
+    "logistic",
+    "batched",
+    "implicit",
+    "compiled",
+    "functional",
+    "nn",
+    "sklearn",
+    "experiments",
+]
 LAYERS += ["_moved", "__init__", "__main__"]
 SOURCES = sorted((ROOT / "torch_aihs").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,5 +1,9 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn.exceptions
 from sklearn.linear_model import (
     LogisticRegression,
     LogisticRegressionCV,
@@ -13,6 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.logistic_reference import classes
 from tests.reference import F64, assert_near, regression
+from torch_aihs import ConvergenceWarning, lstsq
 from torch_aihs.sklearn import (
     AoptIHSLogisticRegression,
     AoptIHSLogisticRegressionCV,
@@ -21,6 +26,7 @@ from torch_aihs.sklearn import (
     AoptIHSRidgeClassifierCV,
     AoptIHSRidgeCV,
 )
+from torch_aihs.solvers import AoptIHS
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
@@ -165,3 +171,91 @@ def test_a_warm_start_is_used_and_an_l1_penalty_is_refused():
     for options in ({"penalty": "l1"}, {"l1_ratio": 0.5}):
         with pytest.raises(ValueError, match="only an L2 penalty"):
             AoptIHSLogisticRegression(**options).fit(x, labels)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (AoptIHSRidge, Ridge),
+        (AoptIHSRidgeClassifier, RidgeClassifier),
+        (AoptIHSRidgeCV, RidgeCV),
+        (AoptIHSRidgeClassifierCV, RidgeClassifierCV),
+    ],
+)
+def test_every_keyword_of_scikit_learns_is_taken_and_released_shapes_stay(ours, theirs):
+    x, y = (part.numpy() for part in regression(dtype=F64))
+    column, options = (y[:, :1] > 1).astype(int), theirs().get_params()
+    y = column[:, 0] if "Classifier" in ours.__name__ else column
+    model = ours(**options).fit(x, y)
+    assert model.get_params() == options
+    assert model.coef_.shape == (1, 12)
+    assert_near(model.coef_, theirs().fit(x, y).coef_, 1e-9)
+
+
+@pytest.mark.parametrize("kind", [AoptIHSRidge, AoptIHSRidgeClassifier, AoptIHSLogisticRegression])
+def test_a_fit_that_falls_short_warns_with_both_packages_classes(kind):
+    x, y = (part.numpy() for part in regression())
+    with pytest.warns(ConvergenceWarning) as caught:
+        kind(tol=1e-30, max_iter=1).fit(x, y.argmax(1))
+    assert issubclass(caught[0].category, sklearn.exceptions.ConvergenceWarning)
+    with pytest.warns(ConvergenceWarning) as caught:
+        lstsq(x, y, solver=AoptIHS(tol=1e-30, max_iter=1))
+    assert caught[0].category is ConvergenceWarning
+
+
+def test_direct_solvers_names_ignore_the_limits_and_positive_is_refused():
+    x, y = (part.numpy() for part in regression())
+    assert AoptIHSRidge(solver="cholesky", tol=1e-30, max_iter=1).fit(x, y).report_.converged
+    for options, message in [({"positive": True}, "positive=True"), ({"solver": "qr"}, "one of")]:
+        with pytest.raises(ValueError, match=message):
+            AoptIHSRidge(**options).fit(x, y)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_partial_fits_equal_ridge_on_all_the_rows(fit_intercept):
+    x, y = (part.numpy() for part in regression(dtype=F64))
+    weight, y = np.linspace(1, 2, len(x)), pd.DataFrame(y, columns=list("abc"))
+    model = AoptIHSRidge(3.0, fit_intercept=fit_intercept).partial_fit(
+        x[:900], y[:900], weight[:900]
+    )
+    model = pickle.loads(pickle.dumps(model))
+    with pytest.raises(ValueError, match="non-finite"):
+        model.partial_fit(x * np.nan, y)
+    model.partial_fit(x[900:], y[900:][["c", "a", "b"]], weight[900:])
+    assert_near(
+        model.predict(x),
+        Ridge(3.0, fit_intercept=fit_intercept).fit(x, y, weight).predict(x),
+        1e-10,
+    )
+    with pytest.warns(UserWarning, match="leaves its rows out"):
+        model.fit(x, y).partial_fit(x, y)
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], ["a", "b", "c"]])
+def test_partial_fits_of_one_class_each_equal_ridge_classifier(names):
+    x, y = (part.numpy() for part in regression(k=len(names), dtype=F64))
+    labels, options = np.array(names)[y.argmax(1)], {"class_weight": {names[0]: 3}}
+    model = AoptIHSRidgeClassifier(**options)
+    for name in names:
+        model.partial_fit(x[labels == name], labels[labels == name], names)
+    theirs = RidgeClassifier(**options).fit(x, labels)
+    assert_near(model.decision_function(x), theirs.decision_function(x), 1e-10)
+    with pytest.raises(ValueError, match="classes did not list"):
+        model.partial_fit(x[:1], ["other"])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_scikit_learns_own_defaults_and_a_fold_that_lacks_a_class():
+    x, y = (part.numpy() for part in regression(90, dtype=F64))
+    y, rows = np.arange(90) % 3, np.arange(90)
+    pairs = {
+        AoptIHSLogisticRegression: LogisticRegression(),
+        AoptIHSLogisticRegressionCV: LogisticRegressionCV(Cs=2, cv=2),
+    }
+    for ours, theirs in pairs.items():
+        given = {name: it for name, it in theirs.get_params().items() if name != "multi_class"}
+        assert ours(**given).fit(x, y).coef_.shape == (3, 12)
+    options = {"Cs": [1e-9], "cv": [(rows[3:], rows[:1])], "scoring": "neg_log_loss"}
+    model = AoptIHSLogisticRegressionCV(l1_ratios=[0], **options).fit(x, y)
+    assert model.scores_[0].shape == (1, 1, 1)
+    assert model.scores_[0].item() == pytest.approx(-np.log(3))

@@ -1,34 +1,37 @@
-"""What `lstsq` does with checked arguments: one problem or a batch, joined to autograd's graph."""
+"""What `lstsq` does with its tensors: one problem or a batch, and the way back for gradients."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_aihs import fitting
 from torch_aihs.fitting import Solution
 from torch_aihs.kernels.system import Problems
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.linalg.descent import Callback
-from torch_aihs.rows.checks import check_data
-from torch_aihs.rows.ranks import Ranks
+from torch_aihs.rows.checks import check_data, check_matrix, check_rows
+from torch_aihs.rows.ranks import ALONE, Ranks
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import adjoint, direct
 from torch_aihs.solvers.report import Report
 
-_Pull = Callable[[Tensor, Tensor, adjoint.Needs], adjoint.Gradients]
+Pull = Callable[[Tensor, Tensor, adjoint.Needs], adjoint.Gradients]
+# The problems at some places of a batch, and their way back.
+_Pulls = list[tuple[int | list[int], Pull | None]]
 
 
 class Inputs(NamedTuple):
-    """The user's own tensors, with an axis of targets on y."""
+    """The user's own tensors, with the same leading dimensions, and an axis of targets on y."""
 
     x: Tensor
     y: Tensor
     weight: Tensor | None
-    groups: Tensor | None
+    groups: Tensor | None = None
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Inputs":
         x, y, *rest = self
@@ -40,44 +43,78 @@ class Inputs(NamedTuple):
         return [Inputs(*problem) for problem in zip(*parts, strict=True)]
 
 
+def broadcast(
+    x: Tensor, y: Tensor, weight: Tensor | None, groups: Tensor | None
+) -> tuple[Inputs, bool]:
+    """As `torch.linalg.lstsq` does it: rows never broadcast. Also whether y is a vector."""
+    check_matrix(x)
+    n, is_shorter = x.shape[-2], 1 < y.ndim == x.ndim - 1
+    is_vector = y.ndim == 1 or y.shape == x.shape[:-1] or (is_shorter and y.shape[-2] != n)
+    matrix = y[..., None] if is_vector else y
+    if matrix.shape[:-1] != x.shape[:-1]:
+        pairs = zip(x.shape[-3::-1], matrix.shape[-3::-1], strict=False)
+        are_alike = all(ours == theirs or 1 in (ours, theirs) for ours, theirs in pairs)
+        if not (are_alike and 2 <= matrix.ndim <= x.ndim and matrix.shape[-2] == n):
+            check_rows("y", y, x, extra_axes=1)
+        batch = torch.broadcast_shapes(x.shape[:-2], matrix.shape[:-2])
+        x, matrix = x.expand(*batch, -1, -1), matrix.expand(*batch, -1, -1)
+    others = _for_each_row("sample_weight", weight, x), _for_each_row("groups", groups, x)
+    return Inputs(x, matrix, *others), is_vector
+
+
+def _for_each_row(name: str, values: Tensor | None, x: Tensor) -> Tensor | None:
+    if values is None or values.shape == x.shape[:-1]:
+        return values
+    pairs = zip(values.shape[-2::-1], x.shape[-3::-1], strict=False)
+    is_spread = all(own in (1, wanted) for own, wanted in pairs)
+    if not (is_spread and 0 < values.ndim < x.ndim and values.shape[-1] == x.shape[-2]):
+        check_rows(name, values, x)
+    return values.expand(x.shape[:-1])
+
+
 class Request(NamedTuple):
     """What every problem of a call shares."""
 
     settings: fitting.Settings
     fit_intercept: bool
     dtype: torch.dtype
-    ranks: Ranks
-    progress: bool
-    callback: Callback | None
-    alpha: Tensor | None  # where it may need a gradient
-    tracked: bool
+    tracked: bool  # whether gradients will be asked for
+    ranks: Ranks = ALONE
+    progress: bool = False
+    callback: Callback | None = None
 
-    def solve_one(self, inputs: Inputs) -> Solution:
-        found = self._directly(alone := inputs.map(lambda part: part[None]))
+    def solve(self, inputs: Inputs) -> tuple[Solution, Pull | None]:
+        if not (batch := inputs.x.shape[:-2]):
+            return self._solve_one(inputs)
+        flat = inputs.map(lambda part: part.detach().flatten(0, len(batch) - 1))
+        found, pulls = self._solve_batch(flat)
+        return _unflattened(found, batch), functools.partial(_pull_each, flat, pulls)
+
+    def _solve_one(self, inputs: Inputs) -> tuple[Solution, Pull | None]:
+        found = None if inputs.x.is_sparse else self._directly(inputs.map(lambda it: it[None]))
         if found is None:
             return self._carefully(inputs)
-        coef, intercept = self._attached_direct(alone, found[0], *found[1].answers[:2])
-        return Solution(coef[0], intercept[0], found[1][0])
+        (problems, solved), (coef, intercept, _) = found, found[1].answers
 
-    def solve_batch(self, inputs: Inputs) -> Solution:
+        def pull(of_coef: Tensor, of_intercept: Tensor, needs: adjoint.Needs) -> adjoint.Gradients:
+            return direct.pull_back(problems, of_coef[None], of_intercept[None], needs)
+
+        return Solution(coef[0], intercept[0], solved[0]), pull
+
+    def _solve_batch(self, inputs: Inputs) -> tuple[Solution, _Pulls]:
         """With one leading axis. Only the problems that prove hard are solved in turn."""
         if (found := self._directly(inputs)) is None:
-            coef, intercept, reports = self._in_turn(inputs, range(len(inputs.x)))
-            return Solution(coef, intercept, _joined(reports), reports)
-        problems, solved = found
-        coef, intercept, _ = solved.answers
-        if not solved.hard:
-            coef, intercept = self._attached_direct(inputs, problems, coef, intercept)
-        else:
-            easy = sorted(set(range(len(solved))) - set(solved.hard))
-            kept = inputs.map(lambda part: part[easy]), problems.take(easy)
-            first = self._attached_direct(*kept, coef[easy], intercept[easy])
-            *second, reports = self._in_turn(inputs.map(lambda it: it[solved.hard]), solved.hard)
-            order = torch.tensor(easy + solved.hard, device="cpu").argsort()
-            coef, intercept = (torch.cat(pair)[order] for pair in zip(first, second, strict=True))
+            coef, intercept, reports, pulls = self._in_turn(inputs, range(len(inputs.x)))
+            return Solution(coef, intercept, _joined(reports), reports), pulls
+        (problems, solved), (coef, intercept, _) = found, found[1].answers
+        easy, pulls = list(range(len(solved))), []
+        if hard := solved.hard:
+            coef[hard], intercept[hard], reports, pulls = self._in_turn(inputs, hard)
             solved.replace(reports)
+            problems = problems.take(easy := sorted(set(easy) - set(hard)))
+        pulls.append((easy, functools.partial(direct.pull_back, problems)))
         report = dataclasses.replace(_worst(solved.candidates()), error=solved.errors)
-        return Solution(coef, intercept, report, solved)
+        return Solution(coef, intercept, report, solved), pulls
 
     def _directly(self, inputs: Inputs) -> tuple[Problems, direct.Solved] | None:
         """None if it solves no problem."""
@@ -92,15 +129,19 @@ class Request(NamedTuple):
 
     def _in_turn(
         self, inputs: Inputs, places: Sequence[int]
-    ) -> tuple[Tensor, Tensor, list[Report]]:
-        found = []
-        for place, problem in zip(places, inputs.unbind(), strict=True):
+    ) -> tuple[Tensor, Tensor, list[Report], _Pulls]:
+        found, pulls, problems = [], _Pulls(), inputs.unbind()
+        for place in places:
             with fitting.naming(f"problem {place} of the batch"):
-                found.append(self._carefully(problem))
-        coef = torch.stack([it.coef for it in found])
-        return coef, torch.stack([it.intercept for it in found]), [it.report for it in found]
+                answer, pull = self._carefully(problems[place])
+            found.append(answer)
+            pulls.append((place, pull))
+        coef, intercept = map(
+            torch.stack, zip(*((it.coef, it.intercept) for it in found), strict=True)
+        )
+        return coef, intercept, [it.report for it in found], pulls
 
-    def _carefully(self, inputs: Inputs) -> Solution:
+    def _carefully(self, inputs: Inputs) -> tuple[Solution, Pull | None]:
         (x, y, weight, groups), settings, ranks = inputs, self.settings, self.ranks
         with fitting.isolated(x.device):
             with ranks.together():
@@ -110,23 +151,43 @@ class Request(NamedTuple):
             choice = fitting.choose(design, settings)
             result = fitting.solve(choice, settings.solver, notes, self.callback)
             answer = fitting.rounded(design, result, self.dtype)
-        coef, intercept = answer.coef.to(x.device), answer.intercept.to(x.device)
-        pull = functools.partial(adjoint.pull_back, result)
-        return Solution(*self._attached(inputs, coef, intercept, pull), answer.report)
+        answer = Solution(answer.coef.to(x.device), answer.intercept.to(x.device), answer.report)
+        return answer, functools.partial(adjoint.pull_back, result) if self.tracked else None
 
-    def _attached_direct(
-        self, inputs: Inputs, problems: Problems, coef: Tensor, intercept: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return self._attached(
-            inputs, coef, intercept, functools.partial(direct.pull_back, problems)
-        )
 
-    def _attached(
-        self, inputs: Inputs, coef: Tensor, intercept: Tensor, pull: _Pull
-    ) -> tuple[Tensor, Tensor]:
-        if not self.tracked:
-            return coef, intercept
-        return _Implicit.apply(*inputs[:3], self.alpha, (coef, intercept), pull)
+def _pull_each(
+    inputs: Inputs, pulls: _Pulls, of_coef: Tensor, of_intercept: Tensor, needs: adjoint.Needs
+) -> adjoint.Gradients:
+    incoming = of_coef.flatten(0, -3), of_intercept.flatten(0, -2)
+    if len(pulls) == 1 and isinstance(pulls[0][0], list) and pulls[0][1]:
+        return pulls[0][1](*incoming, needs)
+    pairs = zip(inputs[:3], needs, strict=False)
+    found = [
+        it.new_zeros(it.shape) if it is not None and is_needed else None for it, is_needed in pairs
+    ]
+    of_alphas = []
+    for place, pull in pulls:
+        assert pull is not None
+        parts = pull(incoming[0][place], incoming[1][place], needs)
+        of_alphas.append(parts.alpha.cpu())
+        for whole, part in zip(found, parts, strict=False):
+            if whole is not None and part is not None:
+                whole[place] = moved(part, whole)
+    return adjoint.Gradients(found[0], found[1], found[2], torch.stack(of_alphas).sum(0))
+
+
+def pulled(
+    pull: Pull, given: Sequence[Tensor | None], incoming: Sequence[Tensor], needs: Sequence[bool]
+) -> list[Tensor | None]:
+    """The needed gradients of x, y, weight and alpha, each like its own tensor."""
+    with fitting.isolated(incoming[0].device):
+        gradients = pull(incoming[0], incoming[1], adjoint.Needs(*needs))
+    found: list[Tensor | None] = [None] * len(given)
+    for at, (gradient, like) in enumerate(zip(gradients, given, strict=True)):
+        if needs[at] and gradient is not None and like is not None:
+            gradient = gradient.sum() if math.prod(like.shape) == 1 else gradient
+            found[at] = moved(gradient.reshape(like.shape), like)
+    return found
 
 
 def _worst(reports: list[Report]) -> Report:
@@ -143,37 +204,11 @@ def _joined(reports: list[Report]) -> Report:
     )
 
 
-class _Implicit(torch.autograd.Function):
-    """Attaches a finished solution to the graph. It never keeps the steps that led there."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        y: Tensor,
-        weight: Tensor | None,
-        alpha: Tensor | None,
-        answer: tuple[Tensor, Tensor],
-        pull: _Pull,
-    ) -> tuple[Tensor, Tensor]:
-        inputs, ctx.pull, ctx.device = (x, y, weight, alpha), pull, x.device
-        ctx.layouts = [
-            None if part is None else (part.shape, part.device, part.dtype) for part in inputs
-        ]
-        # Saved only so that autograd notices if they are changed before the backward pass.
-        ctx.save_for_backward(*(p for p in inputs if p is not None and not p.is_inference()))
-        return answer[0].clone(), answer[1].clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        _ = ctx.saved_tensors
-        with fitting.isolated(ctx.device):
-            gradients = ctx.pull(*incoming, adjoint.Needs(*ctx.needs_input_grad[:4]))
-        outputs: list[Tensor | None] = [None] * 6
-        for index, gradient in enumerate(gradients):
-            if gradient is not None and ctx.needs_input_grad[index]:
-                shape, device, dtype = ctx.layouts[index]
-                gradient = gradient.sum() if shape.numel() == 1 else gradient
-                outputs[index] = gradient.reshape(shape).to(dtype).to(device)
-        return tuple(outputs)
+def _unflattened(found: Solution, batch: torch.Size) -> Solution:
+    report = dataclasses.replace(found.report, error=found.report.error.unflatten(0, batch))
+    if report.alpha_curve is not None:
+        report = dataclasses.replace(
+            report, alpha=torch.as_tensor(report.alpha).unflatten(0, batch)
+        )
+    coef, intercept = (part.unflatten(0, batch) for part in (found.coef, found.intercept))
+    return Solution(coef, intercept, report, found.reports)

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,6 +31,8 @@ from torch_aihs.tuning.search import AlphaSearch, Automatic
 
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
+P = ParamSpec("P")
+T = TypeVar("T")
 _DEFAULT_SOLVER = AoptIHS()
 _REPEATS = "Some rows are repeated, so their copies were held out together."
 
@@ -64,6 +67,17 @@ def isolated(device: torch.device) -> Iterator[None]:
     """No autograd, autocast or inference mode, so that results are exact, ordinary tensors."""
     with torch.inference_mode(False), torch.no_grad(), full_precision(device):
         yield
+
+
+def untraced(function: Callable[P, T]) -> Callable[P, T]:
+    """Like `torch.compiler.disable`, which as a decorator would import the whole compiler."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*args, **kwargs)
+
+    return call
 
 
 def solving_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -1,19 +1,18 @@
 """`lstsq`: its arguments, and the shapes of its answer."""
 
-import dataclasses
-import math
-
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from torch_aihs import fitting
-from torch_aihs.batched import Inputs, Request
+from torch_aihs import compiled, fitting
+from torch_aihs.batched import Request, broadcast
 from torch_aihs.fitting import Solution
+from torch_aihs.implicit import Implicit
 from torch_aihs.linalg.descent import Callback
-from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
-from torch_aihs.rows.checks import check_matrix, check_rows, require_room
+from torch_aihs.rows.arrays import ArrayLike, as_features, as_ids, as_tensor
+from torch_aihs.rows.checks import require_problems
 from torch_aihs.rows.ranks import Ranks
-from torch_aihs.solvers import Solver
+from torch_aihs.solvers import AoptIHS, Solver
 
 __all__ = ["Solution", "lstsq"]
 
@@ -36,7 +35,8 @@ def lstsq(
 
     Args:
         x: Features of shape (..., n, d), as a tensor or an array. Leading dimensions hold separate
-            problems. The result is a tensor on x's device, in float64 if x is, else in float32.
+            problems, and broadcast with y's. A matrix may be sparse. The result is a tensor on x's
+            device, in float64 if x is, else in float32.
         y: Targets of shape (..., n) or (..., n, k).
         alpha: The penalty: a number, one for each target, "auto" or an `AlphaSearch`.
         fit_intercept: Whether to fit b, which is not penalised.
@@ -49,29 +49,65 @@ def lstsq(
         process_group: The ranks among which the rows are shared. Every one must make this call.
         progress: Whether a memory-mapped x may show a progress bar.
     """
+    others = callback, validation, groups, process_group
+    if torch.compiler.is_compiling() and _is_traceable(x, y, sample_weight, alpha, solver, others):
+        inputs, is_vector = broadcast(x, y, sample_weight, None)
+        dtype, solver = _dtype_of(x, y, torch.get_default_dtype()), solver or AoptIHS()
+        assert isinstance(solver, AoptIHS)
+        return _shaped(compiled.traced(inputs, alpha, fit_intercept, dtype, solver), is_vector)
+    return _eager(x, y, sample_weight, alpha, fit_intercept, solver, progress, *others)
+
+
+def _is_traceable(
+    x: object, y: object, weight: object, alpha: object, solver: object, others: tuple[object, ...]
+) -> bool:
+    """Whether the operator's arguments can say it all."""
+    given = (x, y) if weight is None else (x, y, weight)
+    are_dense = all(isinstance(it, Tensor) and it.layout == torch.strided for it in given)
+    is_plain = (
+        alpha == "auto"
+        if isinstance(alpha, str)
+        else isinstance(alpha, Tensor | float | int | list | tuple)
+    )
+    is_default = solver is None or type(solver) is AoptIHS
+    return are_dense and is_plain and is_default and all(it is None for it in others)
+
+
+@fitting.untraced
+def _eager(
+    x: ArrayLike,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    alpha: fitting.Alpha,
+    fit_intercept: bool,
+    solver: Solver | None,
+    progress: bool,
+    callback: Callback | None,
+    validation: fitting.Validation | None,
+    groups: ArrayLike | None,
+    process_group: "torch.distributed.ProcessGroup | None",
+) -> Solution:
     ranks = Ranks(process_group)
     with ranks.together():
         dtype_of_integers = torch.get_default_dtype() if isinstance(x, Tensor) else torch.float64
-        x, y = as_tensor("x", x), as_tensor("y", y)
-        check_matrix(x)
-        check_rows("y", y, x, extra_axes=1)
-        weight = None if sample_weight is None else as_tensor("sample_weight", sample_weight)
-        if weight is not None:
-            check_rows("sample_weight", weight, x)
-        ids = None if groups is None else as_ids("groups", groups)
-        if ids is not None:
-            check_rows("groups", ids, x)
-        floating = [part.dtype for part in (x, y) if part.is_floating_point()]
-        dtype = fitting.solving_dtype(floating[0] if floating else dtype_of_integers)
-        batch, is_vector = x.shape[:-2], y.ndim < x.ndim
-        k = 1 if is_vector else y.shape[-1]
-        require_room(x.shape[-1], k, math.prod(batch), x.device)
-        settings = fitting.check_settings(alpha, solver, validation, x.shape[-1], k)
-        penalty = alpha if isinstance(alpha, Tensor) else None
-        inputs = [part for part in (x, y, weight, penalty) if part is not None]
-        tracked = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
-        _check_mode(batch, tracked and ranks.size > 1, validation is not None, callback)
-    shared = {"n_features": x.shape[-1], "n_targets": k, "dtype": dtype, "batch": tuple(batch)}
+        x, y = as_features(x), as_tensor("y", y)
+        weight = None if weight is None else as_tensor("sample_weight", weight)
+        inputs, is_vector = broadcast(
+            x, y, weight, None if groups is None else as_ids("groups", groups)
+        )
+        require_problems(inputs.x, inputs.y)
+        dtype, batch = _dtype_of(x, y, dtype_of_integers), inputs.x.shape[:-2]
+        d, k = x.shape[-1], inputs.y.shape[-1]
+        settings = fitting.check_settings(alpha, solver, validation, d, k)
+        given = *inputs[:3], alpha if isinstance(alpha, Tensor) else None
+        tracked = _is_tracked([it for it in given if it is not None], ranks)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable as callback(step, coef), not {callback!r}.")
+        if batch and validation is not None:
+            raise ValueError(
+                "validation cannot serve a batch of problems. Solve them one at a time."
+            )
+    shared = {"n_features": d, "n_targets": k, "dtype": dtype, "batch": tuple(batch)}
     fitting.require_agreement(ranks, settings, fit_intercept=fit_intercept, **shared)
 
     def show(step: int, coef: Tensor) -> None:
@@ -79,39 +115,36 @@ def lstsq(
         callback(step, (coef[:, 0] if is_vector else coef).to(x.device, dtype, copy=True))
 
     shown = None if callback is None else show
-    request = Request(settings, fit_intercept, dtype, ranks, progress, shown, penalty, tracked)
-    given = Inputs(x, y[..., None] if is_vector else y, weight, ids)
-    if batch:
-        found = request.solve_batch(given.map(lambda part: part.flatten(0, len(batch) - 1)))
-        found = _unflattened(found, batch)
-    else:
-        found = request.solve_one(given)
-    if is_vector:
-        return Solution(found.coef[..., 0], found.intercept[..., 0], found.report, found.reports)
-    return found
+    request = Request(settings, fit_intercept, dtype, tracked, ranks, progress, shown)
+    found, pull = request.solve(inputs)
+    if tracked:
+        coef, intercept = Implicit.apply(*given, found, pull, fit_intercept)
+        found = Solution(coef, intercept, found.report, found.reports)
+    return _shaped(found, is_vector)
 
 
-def _check_mode(
-    batch: torch.Size, shared_gradient: bool, has_validation: bool, callback: object
-) -> None:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable as callback(step, coef), not {callback!r}.")
-    if 0 in batch:
-        raise ValueError(f"x has the empty batch shape {tuple(batch)}. Pass at least one problem.")
-    if batch and has_validation:
-        raise ValueError("validation cannot serve a batch of problems. Solve them one at a time.")
-    if shared_gradient:
+def _dtype_of(x: Tensor, y: Tensor, of_integers: torch.dtype) -> torch.dtype:
+    floating = [part.dtype for part in (x, y) if part.is_floating_point()]
+    return fitting.solving_dtype(floating[0] if floating else of_integers)
+
+
+def _is_tracked(tensors: list[Tensor], ranks: Ranks) -> bool:
+    if any(unpack_dual(it).tangent is not None for it in tensors):
+        raise TypeError("lstsq has no forward-mode derivative. Use torch.autograd.grad instead.")
+    tracked = torch.is_grad_enabled() and any(it.requires_grad for it in tensors)
+    if tracked and tensors[0].is_sparse and tensors[0].requires_grad:
+        raise ValueError(
+            "x is sparse, so lstsq cannot give its gradient. Detach it, or make it dense."
+        )
+    if tracked and ranks.size > 1:
         raise ValueError(
             "lstsq is not differentiable across a process_group. Detach the inputs, or call it "
             "under torch.no_grad()."
         )
+    return tracked
 
 
-def _unflattened(found: Solution, batch: torch.Size) -> Solution:
-    report = dataclasses.replace(found.report, error=found.report.error.unflatten(0, batch))
-    if report.alpha_curve is not None:
-        report = dataclasses.replace(
-            report, alpha=torch.as_tensor(report.alpha).unflatten(0, batch)
-        )
-    coef, intercept = (part.unflatten(0, batch) for part in (found.coef, found.intercept))
-    return Solution(coef, intercept, report, found.reports)
+def _shaped(found: Solution, is_vector: bool) -> Solution:
+    if not is_vector:
+        return found
+    return Solution(found.coef[..., 0], found.intercept[..., 0], found.report, found.reports)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import product, terms_of
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import moved
 
 # Sums in the working precision move into float64 after this many rows, or for a Gram matrix, these.
@@ -86,12 +87,7 @@ class Block(NamedTuple):
         return self.copy or Written(self.augmented(padding))
 
     def take(self, index: Tensor | slice) -> "Block":
-        x, y, weight = (
-            None
-            if part is None
-            else part[index if isinstance(index, slice) else index.to(part.device)]
-            for part in self[:3]
-        )
+        x, y, weight = (None if part is None else rows_of(part, index) for part in self[:3])
         assert x is not None
         return Block(x, y, weight, self.x_shift, self.y_shift, self.dtype)
 

@@ -50,6 +50,8 @@ def _check(x: Tensor, dim: int) -> None:
         raise TypeError(f"x must be real floating point, not {x.dtype}. Convert it with x.float().")
     if not -x.ndim <= dim < x.ndim:
         raise IndexError(f"dim={dim} is out of range for x, which has {x.ndim} dimensions.")
+    if torch.compiler.is_compiling():  # the operator checks the length, which may change
+        return
     length = int(x.shape[dim])
     if (target := _next_length(length)[0]) != length:
         padding = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (0, target - length)

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from torch_aihs.linalg.cg import Operator
 from torch_aihs.linalg.cholesky import trusted_factor
-from torch_aihs.linalg.preconditioner import Preconditioner, Triangular, for_each_alpha
+from torch_aihs.linalg.preconditioner import Preconditioner, Spectral, Triangular, for_each_alpha
 from torch_aihs.linalg.qr import with_penalty
-from torch_aihs.linalg.rank import rank_cutoff, svd
+from torch_aihs.linalg.rank import EPS, rank_cutoff, svd
 from torch_aihs.rows.dense import dense_rows, scatter_of
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.wide import WideRows, wide_rows
+
+# The share of Y that may lie along rows' differences which XXᵀ takes for zero.
+_UNRESOLVED = 1e-7
 
 
 class RowSpace(Preconditioner):
@@ -19,14 +23,29 @@ class RowSpace(Preconditioner):
 
     in_row_space = True
 
-    def __init__(self, project: Operator, inner: Triangular, expand: Operator, rank: int) -> None:
+    def __init__(
+        self, project: Operator, inner: Preconditioner, expand: Operator, rank: int
+    ) -> None:
         self.project, self.inner, self.expand, self.rank = project, inner, expand, rank
 
     def solve(self, gradient: Tensor) -> Tensor:
         return self.expand(self.inner.solve(self.project(gradient)))
 
 
+class Woodbury(Preconditioner):
+    """A⁻¹ = (I − Xᵀ(XXᵀ + alpha·I)⁻¹X) / alpha."""
+
+    def __init__(self, rows: WideRows, inner: Triangular, alpha: float, rank: int) -> None:
+        self.rows, self.inner, self.alpha, self.rank = rows, inner, alpha, rank
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        within = self.rows.transposed(self.inner.solve(self.rows.times(gradient)))
+        return (gradient - within) / self.alpha
+
+
 def by_row_space(design: StoredDesign, alphas: list[float]) -> Preconditioner:
+    if design.source.data.x.is_sparse:
+        return _by_kernel(design, alphas)
     d = design.n_features
     rows, root = dense_rows(design)
     if design.fit_intercept:
@@ -80,3 +99,42 @@ def _by_svd(design: StoredDesign, alphas: list[float], x: Tensor, y: Tensor) -> 
         return inverse.starting_at(basis @ inner.backward(rotated))
 
     return for_each_alpha(alphas, y, build)
+
+
+def _by_kernel(design: StoredDesign, alphas: list[float]) -> Preconditioner:
+    """From XXᵀ alone, for rows that are never written out."""
+    rows = wide_rows(design)
+    kernel, size = rows.kernel(), float(design.moments.x_squares.sum())
+
+    def build(alpha: float, y: Tensor) -> Preconditioner:
+        # The subtraction in Woodbury's identity leaves this share of rounding.
+        lost = 64 * EPS * size / alpha if alpha else math.inf
+        inner = trusted_factor(design, kernel, alpha) if lost < 1e-2 else None
+        if inner is None:
+            return _by_eigenvectors(design, rows, kernel, alpha, y)
+        inverse = Woodbury(rows, inner, alpha, design.n_features)
+        inverse.amplification, inverse.distortion = inner.amplification, inner.distortion + lost
+        return inverse.starting_at(rows.transposed(inner.solve(y)))
+
+    return for_each_alpha(alphas, rows.y, build)
+
+
+def _by_eigenvectors(
+    design: StoredDesign, rows: WideRows, kernel: Tensor, alpha: float, y: Tensor
+) -> Preconditioner:
+    values, vectors = torch.linalg.eigh(kernel)
+    is_clear = values > 64 * EPS * math.sqrt(len(values)) * values[-1]
+    null, scale = vectors[:, ~is_clear], design.moments.x_squares.sqrt()[:, None]
+    missed = rows.transposed(null @ (null.T @ y)) / scale.where(scale > 0, 1)
+    if (missed.abs().amax(0) > _UNRESOLVED * y.norm(dim=0)).any():
+        raise ValueError(
+            "x is sparse, has fewer rows than features, and is too ill-conditioned for so small an "
+            "alpha. Raise alpha, bring the columns to one scale, or make x dense."
+        )
+    values, vectors = values[is_clear, None], vectors[:, is_clear]
+    inner = Spectral(vectors, values * (values + alpha))
+    inverse = RowSpace(
+        rows.times, inner, rows.transposed, design.n_features if alpha else len(values)
+    )
+    inverse.amplification = float((values.mean() / (values + alpha)).sum())
+    return inverse.starting_at(rows.transposed(vectors @ (vectors.T @ y / (values + alpha))))

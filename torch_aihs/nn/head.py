@@ -41,16 +41,19 @@ class Head(nn.Linear):
     ) -> fitting.Settings:
         d, k, weight = self.in_features, self.out_features, self.weight
         with ranks.together():
-            if weight.is_meta or not isinstance(weight, nn.Parameter):
-                raise ValueError(
-                    "The head's weight is on the meta device, pruned or parametrised, so a fit "
-                    "could not set it. Fit the plain head first."
-                )
+            self._require_plain()
             require_room(d, k, 1, weight.device)
             settings = fitting.check_settings(alpha, self.solver, validation, d, k)
         shared |= {"in_features": d, "out_features": k, "bias": self.bias is not None}
         fitting.require_agreement(ranks, settings, dtype=weight.dtype, **shared)
         return settings
+
+    def _require_plain(self) -> None:
+        if self.weight.is_meta or not isinstance(self.weight, nn.Parameter):
+            raise ValueError(
+                "The head's weight is on the meta device, pruned or parametrised, so a fit "
+                "could not set it. Fit the plain head first."
+            )
 
     def _check(
         self, x: ArrayLike, y: ArrayLike, weight: ArrayLike | None, groups: ArrayLike | None = None

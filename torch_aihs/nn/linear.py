@@ -1,5 +1,6 @@
 """A linear layer that solves its own weights."""
 
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -9,9 +10,9 @@ from torch import Tensor, nn
 from torch_aihs import fitting
 from torch_aihs.nn.head import Head
 from torch_aihs.rows.arrays import ArrayLike
-from torch_aihs.rows.checks import Data, yields_batches
+from torch_aihs.rows.checks import Data, require_integer, yields_batches
 from torch_aihs.rows.ranks import Ranks
-from torch_aihs.rows.statistics import Statistics, StreamedDesign
+from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
@@ -34,6 +35,8 @@ class AoptIHSLinear(Head):
         report: How the last fit went, or None before the first.
     """
 
+    _has_unkept_rows = False  # whether the weights are of rows that no statistics describe
+
     def __init__(
         self,
         in_features: int,
@@ -49,6 +52,7 @@ class AoptIHSLinear(Head):
         self._stream: Stream | None = None
         self._unsolved = False
 
+    @fitting.untraced
     def fit(
         self,
         x: ArrayLike | Iterable[Any],
@@ -87,14 +91,50 @@ class AoptIHSLinear(Head):
         self._fit_rows(data, settings, ranks, progress)
         return self
 
+    @fitting.untraced
     def update(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Add a batch to the statistics. The weights change only at `solve`."""
         stream = self._stream or self._new_stream()
+        self._warn_of_unkept_rows()
         self._add(stream, x, y, sample_weight)
         if not self._unsolved:
-            self._stream, self._unsolved = stream, True
+            self._stream, self._unsolved, self._has_unkept_rows = stream, True, False
         return self
 
+    def forget(self, factor: float) -> Self:
+        """Multiply the weight of every row so far by `factor`, from 0 to 1."""
+        if isinstance(factor, bool) or not (
+            isinstance(factor, numbers.Real) and 0 <= float(factor) <= 1
+        ):
+            raise ValueError(
+                f"factor must be a number from 0 to 1, the share to keep, not {factor!r}."
+            )
+        with fitting.isolated(self.weight.device):
+            self._statistics().forget(float(factor))
+        self._unsolved = True
+        return self
+
+    def add_outputs(self, n: int) -> Self:
+        """Append `n` outputs, such as new classes, whose targets were 0 in every row so far.
+
+        Their weights are zero until the next solve. `weight` and `bias` become new parameters.
+        """
+        require_integer("n", n, 0)
+        self._require_plain()
+        if n and self._stream is not None and self._stream.has_integer_amounts:
+            raise ValueError(
+                "This head's one output took integer y as amounts, and with more they would be "
+                "class indices. For classes, start with two outputs. For amounts, pass floats."
+            )
+        with fitting.isolated(self.weight.device):
+            stream = self._stream and self._stream.widened(n)
+            for name, old in list(self.named_parameters(recurse=False)) if n else ():
+                values = torch.cat([old, old.new_zeros((n, *old.shape[1:]))])
+                setattr(self, name, nn.Parameter(values, old.requires_grad))
+        self.out_features, self._stream = self.out_features + int(n), stream
+        return self
+
+    @fitting.untraced
     def solve(
         self,
         alpha: fitting.Alpha | None = None,
@@ -118,21 +158,20 @@ class AoptIHSLinear(Head):
 
     def reset(self) -> Self:
         """Forget the statistics. The weights stay."""
-        self._stream, self._unsolved = None, False
+        self._stream, self._unsolved, self._has_unkept_rows = None, False, False
         return self
 
     def merge(self, other: "AoptIHSLinear") -> Self:
         """Add another head's statistics to this one's, as if it had seen those batches too."""
         if not isinstance(other, AoptIHSLinear) or other._stream is None:
             raise ValueError("other has no statistics. Pass a head that has had update(x, y).")
+        self._warn_of_unkept_rows()
         return self._absorb(other.statistics_dict(), self._stream or self._new_stream())
 
     def statistics_dict(self) -> dict[str, Tensor]:
         """A copy of the statistics as plain CPU tensors, for `torch.save` or safetensors."""
-        if self._stream is None:
-            raise ValueError("There are no statistics. Call update(x, y) or fit(batches) first.")
         with fitting.isolated(self.weight.device):
-            return self._stream.statistics(torch.device("cpu")).state()
+            return self._statistics().state()
 
     def load_statistics_dict(self, statistics: Mapping[str, Tensor]) -> Self:
         """Replace the statistics with saved ones. The weights change only at `solve`."""
@@ -143,14 +182,31 @@ class AoptIHSLinear(Head):
             warn("The weights do not reflect the latest updates. Call solve() first.", UserWarning)
         return nn.functional.linear(input, self.weight, self.bias)
 
+    def _statistics(self) -> Stream:
+        if self._stream is None:
+            raise ValueError("There are no statistics. Call update(x, y) or fit(batches) first.")
+        return self._stream
+
+    def _warn_of_unkept_rows(self) -> None:
+        if self._has_unkept_rows:
+            warn(
+                "fit(x, y) kept no statistics, so the next solve() will leave its rows out. To "
+                "carry on from them, use fit(batches), as in fit([(x, y)]). To start afresh, call "
+                "reset() first.",
+                UserWarning,
+            )
+
     def _new_stream(self) -> Stream:
         return Stream(self.in_features, self.out_features)
 
     def _add(self, stream: Stream, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike) -> None:
+        columns, x, y = stream.columns.matched(x, y)
         data = self._check(x, y, sample_weight)
         device = self._device_for(data)
         with fitting.isolated(device):
             stream.add(data, device)
+        stream.columns = columns
+        stream.has_integer_amounts |= data.n_targets == 1 and not data.y.is_floating_point()
 
     def _read(
         self, batches: Any, sample_weight: ArrayLike | None, groups: ArrayLike | None
@@ -169,14 +225,18 @@ class AoptIHSLinear(Head):
 
     def _absorb(self, state: Mapping[str, Tensor], stream: Stream) -> Self:
         with fitting.isolated(self.weight.device):
-            stream.merge(Statistics.from_state(state, self.in_features, self.out_features))
-        self._stream, self._unsolved = stream, True
+            stream.merge(state)
+        self._stream, self._unsolved, self._has_unkept_rows = stream, True, False
         return self
 
     def _solve_stream(self, stream: Stream, settings: fitting.Settings, ranks: Ranks) -> Self:
         with fitting.isolated(self.weight.device):
             with ranks.together():
                 statistics = stream.statistics(self.weight.device)
+            if len({str(it) for it in ranks.gather(stream.columns) if any(it)}) > 1:
+                raise ValueError(
+                    "The ranks' batches differ in their columns' names or order. Match them."
+                )
             dtype = fitting.solving_dtype(self.weight.dtype)
             design = StreamedDesign(statistics, dtype, self.bias is not None, ranks)
             self._solve(fitting.choose(design, settings), settings, [], stream)
@@ -188,7 +248,8 @@ class AoptIHSLinear(Head):
         device, dtype = self._device_for(data), fitting.solving_dtype(self.weight.dtype)
         with fitting.isolated(device):
             data, notes = fitting.grouped(data, settings, ranks)
-            if device == data.x.device and self._fit_directly(data, settings, ranks):
+            is_at_hand = device == data.x.device and not data.x.is_sparse
+            if is_at_hand and self._fit_directly(data, settings, ranks):
                 return None
             design = StoredDesign(data, dtype, self.bias is not None, device, ranks, progress)
             self._solve(choice := fitting.choose(design, settings), settings, notes, None)
@@ -201,7 +262,7 @@ class AoptIHSLinear(Head):
         if problems is None or (solved := Solved(problems)).hard:
             return False
         self._take(fitting.Solution(solved.answers.coef[0], solved.answers.intercept[0], solved[0]))
-        self.reset()
+        self._stream, self._unsolved, self._has_unkept_rows = None, False, True
         return True
 
     def _solve(
@@ -209,4 +270,4 @@ class AoptIHSLinear(Head):
     ) -> None:
         result = fitting.solve(choice, settings.solver, notes)
         self._take(fitting.rounded(choice.design, result, self.weight.dtype))
-        self._stream, self._unsolved = stream, False
+        self._stream, self._unsolved, self._has_unkept_rows = stream, False, stream is None

@@ -48,6 +48,7 @@ class AoptIHSLogistic(Head):
         super().__init__(in_features, out_features, bias, device, dtype, alpha, solver)
         self.multilabel = multilabel
 
+    @fitting.untraced
     def fit(
         self,
         x: ArrayLike,

@@ -1,5 +1,6 @@
 """A frozen backbone and the linear head that closes it."""
 
+import inspect
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -136,6 +137,7 @@ class LinearProbe(nn.Module):
         task, names = self._last().task, self._fitted().names
         return None if task.name == "regression" else list(names or range(task.n_outputs))
 
+    @fitting.untraced
     def fit(
         self,
         loader: Iterable[Any],
@@ -196,6 +198,9 @@ class LinearProbe(nn.Module):
     def forward(self, inputs: Any = None, /, **named: Any) -> Any:
         """The head's scores: (batch, outputs), or with pool="tokens", (batch, *tokens, outputs)."""
         return self._result({name: scores for name, _, scores in self._scores(inputs, named)})
+
+    # A strict torch.export does not count positional-only parameters.
+    forward.__signature__ = inspect.signature(lambda self, inputs=None, **named: None)  # type: ignore[attr-defined]
 
     def features(self, inputs: Any = None, /, **named: Any) -> Any:
         """The features that the head sees, averaged over each example's views."""

@@ -41,6 +41,26 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     return tensor
 
 
+def as_features(x: ArrayLike) -> Tensor:
+    """Like `as_tensor`, but SciPy's or torch's sparse matrix becomes a coalesced COO tensor."""
+    is_torch = isinstance(x, Tensor)
+    if not (x.layout != torch.strided and not x.is_nested if is_torch else hasattr(x, "tocsr")):
+        return as_tensor("x", x)
+    if len(x.shape) != 2:
+        raise ValueError(
+            f"x is sparse, with shape {tuple(x.shape)}. Reshape it to (rows, features)."
+        )
+    if is_torch:
+        x = x.to_sparse_coo().coalesce()
+        as_tensor("x", x.values())
+        return x if x.sparse_dim() == 2 else x.to_dense()
+    entries = x.tocsr().tocoo()
+    places = torch.from_numpy(np.stack([entries.row, entries.col], dtype=np.int64))
+    values = as_tensor("x", entries.data)
+    options: dict[str, Any] = {"check_invariants": True, "device": "cpu"}
+    return torch.sparse_coo_tensor(places, values, x.shape, **options).coalesce()
+
+
 def as_ids(name: str, labels: ArrayLike) -> Tensor:
     """Numbers or names as int64 on the host. Equal ones stay equal in any batch or process."""
     if not isinstance(labels, Tensor) and (array := np.asarray(labels)).dtype.kind in "OUSMm":
@@ -77,7 +97,7 @@ def _from_numpy(name: str, value: ArrayLike) -> Tensor:
 
 def is_memory_mapped(tensor: Tensor) -> bool:
     """Whether a large tensor lies in a file. Neither NumPy views nor torch remember; Linux does."""
-    if not tensor.is_cpu or tensor.nbytes < _SMALLEST_MAPPED_BYTES:
+    if not tensor.is_cpu or tensor.is_sparse or tensor.nbytes < _SMALLEST_MAPPED_BYTES:
         return False
     try:
         mappings = Path("/proc/self/maps").read_text(errors="replace").splitlines()

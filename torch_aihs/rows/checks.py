@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import to_host
-from torch_aihs.rows.arrays import ArrayLike, as_ids, as_tensor
+from torch_aihs.rows.arrays import ArrayLike, as_features, as_ids, as_tensor
 from torch_aihs.rows.ranks import Ranks
 
 # The Gram matrix, its factor and their temporaries, in float64.
@@ -39,7 +40,7 @@ def check_data(
     groups: ArrayLike | None = None,
 ) -> Data:
     """Leading dimensions all count as rows. Class indices need `out_features`."""
-    x, y = as_tensor("x", x).detach(), as_tensor("y", y).detach()
+    x, y = as_features(x).detach(), as_tensor("y", y).detach()
     check_matrix(x)
     rows, d = x.shape[:-1], x.shape[-1]
     if in_features not in (None, d):
@@ -65,7 +66,8 @@ def check_data(
     weight = None if sample_weight is None else _check_weight(sample_weight, x)
     if groups is not None:
         check_rows("groups", groups := as_ids("groups", groups), x)
-    return Data(x.reshape(n, d), y, weight, k, None if groups is None else groups.reshape(n))
+    x = x if x.ndim == 2 else x.reshape(n, d)
+    return Data(x, y, weight, k, None if groups is None else groups.reshape(n))
 
 
 def check_matrix(x: Tensor) -> None:
@@ -116,7 +118,7 @@ def require_finite(name: str, values: Tensor) -> None:
     """A slow scan that says where the fault lies. Call it once a fast pass has found one."""
     count, first, step = 0, None, max(_SCAN_ELEMENTS // math.prod(values.shape[1:]), 1)
     for start in range(0, len(values) if values.is_floating_point() else 0, step):
-        faulty = ~values[start : start + step].isfinite()
+        faulty = ~rows_of(values, slice(start, start + step)).isfinite()
         count += int(faulty.sum())
         if count and first is None:
             row, *column = faulty.nonzero()[0].tolist()
@@ -204,6 +206,23 @@ def require_memory(n_features: int, side: int, device: torch.device) -> None:
             f"{needed / 1e9:,.0f} GB, but {device} has {present / 1e9:,.0f} GB. Pool or project "
             f"the features down to at most {math.isqrt(int(present) // BYTES_PER_ENTRY)}."
         )
+
+
+def require_kernel_memory(n_rows: int, device: torch.device) -> None:
+    """The same for a sparse matrix with fewer rows than features, which needs only XXᵀ."""
+    if (needed := BYTES_PER_ENTRY * n_rows**2) > (present := _memory_of(device)):
+        raise ValueError(
+            f"x has {n_rows:,} rows and more features, so XXᵀ needs {needed / 1e9:,.0f} GB, but "
+            f"{device} has {present / 1e9:,.0f} GB. Use a sparse solver, such as that of "
+            "scikit-learn's Ridge(solver='sparse_cg')."
+        )
+
+
+def require_problems(x: Tensor, y: Tensor) -> None:
+    """Of a batch, whose y has an axis of targets."""
+    if 0 in (batch := x.shape[:-2]):
+        raise ValueError(f"x has the empty batch shape {tuple(batch)}. Pass at least one problem.")
+    require_room(x.shape[-1], y.shape[-1], math.prod(batch), x.device)
 
 
 def require_room(n_features: int, n_targets: int, n_problems: int, device: torch.device) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Mixture
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.rows.design import Design, Moments, Scatter
 from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.source import stored_as
@@ -42,7 +43,7 @@ def centred(values: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _part(design: StoredDesign, rows: Tensor, first: int, weight: Tensor) -> Part:
     x, y, *_ = design.source.data
-    parts = (it.index_select(0, rows.to(it.device)).to(design.device) for it in (x, y, weight))
+    parts = (rows_of(it, rows).to(design.device) for it in (x, y, weight))
     return Part(rows + first, *parts)
 
 

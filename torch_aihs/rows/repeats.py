@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.rows.checks import Data
 from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.targets import weights_of
@@ -30,8 +31,9 @@ def with_repeats_grouped(data: Data, ranks: Ranks) -> Data:
     n_rows = sum(ranks.gather(len(rows)))
     # A few columns tell most rows apart, so only those that still have a match are read further.
     while start < d:
-        stop = min(max(4 * start, _FIRST_COLUMNS), d)
-        keys = keys + _hashes(data.x[:, start:stop], rows, seed=start)
+        stop = d if data.x.is_sparse else min(max(4 * start, _FIRST_COLUMNS), d)
+        columns = data.x if data.x.is_sparse else data.x[:, start:stop]
+        keys = keys + _hashes(columns, rows, seed=start)
         is_shared = _are_among(keys, _repeated(_joined(keys, ranks)))
         rows, keys, start = rows[is_shared], keys[is_shared], stop
         if not any(ranks.gather(len(rows))):
@@ -56,7 +58,7 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
     on_device, parts = torch.from_numpy(factors).to(matrix.device), []
     step = (_CPU_ELEMENTS if matrix.is_cpu else _GPU_ELEMENTS) // count + 1
     for index in rows.to(matrix.device).split(step):
-        values = matrix.index_select(0, index).contiguous()
+        values = rows_of(matrix, index).contiguous()
         values = values.add_(0.0) if values.is_floating_point() else values  # −0 becomes 0
         parts.append(values.flatten().view(_BITS[size]).view(-1, count).mul(on_device).sum(1))
     return torch.cat(parts).cpu()
@@ -79,6 +81,6 @@ def _chance_of_a_match(data: Data, ranks: Ranks) -> float:
     """Of two rows, if each feature were drawn by itself from the values that it takes."""
     rows = (weights_of(data) > 0).nonzero()[:, 0].cpu()
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_PILOT_ROWS]]
-    pilot = torch.cat(ranks.gather(data.x[rows.to(data.x.device)].cpu().double()))
+    pilot = torch.cat(ranks.gather(rows_of(data.x, rows).cpu().double()))
     matches = torch.stack([(pilot == row).sum(0) for row in pilot]).sum(0)
     return float((matches.double() / len(pilot) ** 2).prod())

@@ -51,8 +51,9 @@ class Source:
     @property
     def in_place(self) -> bool:
         x = self.data.x
-        readable = native.reads_in_place(x) if native.serves(self.device) else True
-        return readable and x.dtype in native.STORAGE and x.device == self.device
+        if x.is_sparse or x.dtype not in native.STORAGE or x.device != self.device:
+            return False
+        return not native.serves(self.device) or native.reads_in_place(x)
 
     @property
     def fits_one_block(self) -> bool:
@@ -83,7 +84,10 @@ class Source:
         n = len(whole.x)
         for start in self._counted(range(0, n, size)):
             rows = slice(start, min(start + size, n))
-            yield rows, self.staged(whole if size >= n else whole.take(rows))
+            yield (
+                rows,
+                self.staged(whole if size >= n and not whole.x.is_sparse else whole.take(rows)),
+            )
 
     def mixed_blocks(
         self, whole: Block, mixture: Mixture, size: int
@@ -120,7 +124,7 @@ class Source:
 
 def uploaded(values: Tensor, device: torch.device) -> Tensor:
     """On the device, if it can hold them and keep half of its free memory."""
-    if not values.is_cpu or 2 * values.nbytes >= free_memory(device):
+    if not values.is_cpu or values.is_sparse or 2 * values.nbytes >= free_memory(device):
         return values
     return values.to(device) if has_float64(device) or values.dtype != torch.float64 else values
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_aihs.rows.checks import Data, require_rows
 from torch_aihs.rows.design import Design, Moments, Scatter, out_of_range, range_error
@@ -12,6 +12,8 @@ from torch_aihs.rows.ranks import Ranks
 from torch_aihs.rows.stored import StoredDesign
 
 FORMAT_VERSION = 1
+# A sum of squares or of weights that is discounted to this is dropped, before it can underflow.
+_FADED = 1e-200
 
 
 class Statistics(NamedTuple):
@@ -59,6 +61,34 @@ class Statistics(NamedTuple):
             heavy.offset + share * gap,
             (mine.products + other.products).addr_(between[:d], between),
             mine.y_squares + other.y_squares + between[d:] ** 2,
+        )
+
+    def discounted(self, factor: float) -> "Statistics":
+        """As if every row's weight had been multiplied by `factor`."""
+        d, weight = len(self.products), self.weight * factor
+        if weight < _FADED <= self.weight or not weight:
+            return Statistics.empty(d, len(self.y_squares), weight.device)
+        squares = torch.cat([self.products.diagonal(), self.y_squares])
+        # Only the step that takes a column across the limit drops it: small units are not faded.
+        is_left = ((squares * factor >= _FADED) | (squares < _FADED)).double()
+        return self._replace(
+            weight=weight,
+            offset=self.offset * is_left,
+            products=self.products * (factor * is_left) * is_left[:d, None],
+            y_squares=self.y_squares * factor * is_left[d:],
+        )
+
+    def padded(self, count: int) -> "Statistics":
+        """With so many more targets, which were zero in every row."""
+        return Statistics(*self[:2], *(nn.functional.pad(it, (0, count)) for it in self[2:]))
+
+    def reordered(self, features: list[int] | None, targets: list[int] | None) -> "Statistics":
+        d = len(self.products)
+        features, targets = features or list(range(d)), targets or list(range(len(self.y_squares)))
+        both = features + [d + at for at in targets]
+        products = self.products[features][:, both]
+        return Statistics(
+            *self[:2], self.origin[both], self.offset[both], products, self.y_squares[targets]
         )
 
     def across(self, ranks: Ranks) -> "Statistics":

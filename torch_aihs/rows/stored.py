@@ -19,7 +19,13 @@ from torch_aihs.kernels.moments import moments
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.transfer import moved, to_host
 from torch_aihs.rows.centring import Centring
-from torch_aihs.rows.checks import Data, count_rows, require_finite, require_memory
+from torch_aihs.rows.checks import (
+    Data,
+    count_rows,
+    require_finite,
+    require_kernel_memory,
+    require_memory,
+)
 from torch_aihs.rows.design import Design, Moments, Scatter, out_of_range, range_error
 from torch_aihs.rows.groups import Groups
 from torch_aihs.rows.ranks import ALONE, Ranks
@@ -51,7 +57,10 @@ class StoredDesign(Design):
         # Whether it is cheaper to work in the span of the rows, which must all be here.
         self.is_wide = ranks.size == 1 and self.n_rows - fit_intercept < d
         with ranks.together():
-            require_memory(d, min(self.n_rows, d) if ranks.size == 1 else d, device)
+            if self.is_wide and data.x.is_sparse:
+                require_kernel_memory(self.n_rows, device)
+            else:
+                require_memory(d, min(self.n_rows, d) if ranks.size == 1 else d, device)
 
         self.source = Source(data, dtype, device, progress and ranks.rank == 0)
         self.device = float64_device(self.source.device)

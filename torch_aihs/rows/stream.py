@@ -1,5 +1,6 @@
 """Accumulating batches of any size into statistics."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.rows.checks import Data, require_finite, require_memory
+from torch_aihs.rows.columns import Columns
 from torch_aihs.rows.design import SQUARE_LIMIT, range_error
 from torch_aihs.rows.source import stored_as
 from torch_aihs.rows.statistics import Statistics
@@ -20,6 +23,8 @@ class Stream:
 
     def __init__(self, n_features: int, n_targets: int) -> None:
         self.n_features, self.n_targets = n_features, n_targets
+        self.columns = Columns()
+        self.has_integer_amounts = False  # which with more outputs would be read as classes
         self._capacity = max(8 * n_features, 8192)
         self._buffer: Data | None = None
         # One attribute, so that Ctrl-C cannot count the waiting rows twice.
@@ -38,15 +43,30 @@ class Stream:
             return
         buffer = self._buffer_for(batch, device)
         statistics, start = self._state
-        buffer.x[start : start + n] = batch.x.to(device)
+        buffer.x[start : start + n] = rows_of(batch.x, slice(None)).to(device)
         buffer.y[start : start + n] = batch.y.to(device)
         assert buffer.weight is not None
         buffer.weight[start : start + n] = 1 if batch.weight is None else batch.weight
         self._state = (statistics, start + n)
 
-    def merge(self, other: Statistics) -> None:
-        mine = self._flush()
-        self._state = (other if mine is None else other.merged(mine), 0)
+    def merge(self, state: Mapping[str, Tensor]) -> None:
+        other = Statistics.from_state(state, self.n_features, self.n_targets)
+        columns, orders = self.columns.joined(Columns.from_state(state))
+        mine, other = self._flush(), other.reordered(*orders) if any(orders) else other
+        self._state, self.columns = (other if mine is None else other.merged(mine), 0), columns
+
+    def forget(self, factor: float) -> None:
+        if (statistics := self._flush()) is not None:
+            self._state = (statistics.discounted(factor), 0)
+
+    def widened(self, count: int) -> "Stream":
+        """A new stream, with so many more targets."""
+        wider, statistics = Stream(self.n_features, self.n_targets + count), self._flush()
+        wider.columns, wider._state = self.columns, (statistics and statistics.padded(count), 0)
+        return wider
+
+    def state(self) -> dict[str, Tensor]:
+        return self.statistics(torch.device("cpu")).state() | self.columns.state()
 
     def statistics(self, device: torch.device) -> Statistics:
         statistics, device = self._flush(), float64_device(device)
@@ -57,12 +77,11 @@ class Stream:
         return statistics.to(device)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = self.statistics(torch.device("cpu")).state()
-        return {"shape": (self.n_features, self.n_targets), "statistics": state}
+        return {"shape": (self.n_features, self.n_targets), "statistics": self.state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Stream.__init__(self, *state["shape"])
-        self.merge(Statistics.from_state(state["statistics"], *state["shape"]))
+        self.merge(state["statistics"])
 
     def _buffer_for(self, batch: Data, device: torch.device) -> Data:
         buffer = self._buffer
@@ -106,14 +125,17 @@ def _check_values(batch: Data) -> None:
             continue
         require_finite(name, values)
         if values.dtype == torch.float64:
-            sizes = [batch.x.abs().amax(0), batch.x.new_zeros(1), batch.y.abs().amax(0).view(-1)]
-            outside = torch.cat([size.cpu() > _LARGEST for size in sizes])
-            outside[batch.x.shape[1]] = name == "sample_weight"
+            counts = [(it.abs().to_dense() > _LARGEST).sum(0).view(-1).cpu() for it in batch[:2]]
+            outside = (
+                torch.cat([counts[0], counts[0].new_tensor([name == "sample_weight"]), counts[1]])
+                > 0
+            )
             raise range_error(outside, batch.x.shape[1])
 
 
 def _is_moderate(values: Tensor) -> bool:
-    if values.dtype == torch.float32:
+    values = values.values() if values.is_sparse else values
+    if values.dtype == torch.float32 or not values.numel():
         return abs(float(values.sum())) <= _LARGEST
     low, high = torch.stack(torch.aminmax(values)).tolist()
     return bool(-_LARGEST <= low <= high <= _LARGEST)

@@ -1,15 +1,38 @@
 """What the estimators share."""
 
+import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
+import sklearn.exceptions
+import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torch_aihs import fitting
+from torch_aihs.rows.arrays import as_features
+from torch_aihs.solvers import report
 from torch_aihs.solvers.report import warn
 
-_DTYPES = [np.float64, np.float32, np.float16]
+_FORMS = {"dtype": [np.float64, np.float32, np.float16], "accept_sparse": "csr"}
+
+
+class ConvergenceWarning(report.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """What the estimators warn with, so that a filter for either package's class applies."""
+
+
+def with_limits(solver: Any, model: Any) -> Any:
+    """The solver, with the model's `tol` and `max_iter` where it has none of its own."""
+    given = {name: getattr(model, name) for name in ("tol", "max_iter")}
+    unset = {
+        name: it
+        for name, it in given.items()
+        if it is not None and getattr(solver, name, 0) is None
+    }
+    return dataclasses.replace(solver, **unset) if unset else solver
 
 
 def accepts_weights(scorer: Any) -> bool:
@@ -26,24 +49,41 @@ def accepts_weights(scorer: Any) -> bool:
 class LinearEstimator(BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Solve for `coef_` and `intercept_`. A fit that fails leaves the last one intact."""
-        return self._safely(X, y, sample_weight)
+        return self._safely(self._fit, X, y, sample_weight)
 
-    def _safely(self, *arguments: Any) -> Self:
-        before = dict(vars(self))
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _safely(self, fit: Callable[..., None], *arguments: Any) -> Self:
+        before, token = dict(vars(self)), report.CONVERGENCE.set(ConvergenceWarning)
         try:
-            self._fit(*arguments)
+            fit(*arguments)
         except BaseException:
             self.__dict__ = before
             raise
+        finally:
+            report.CONVERGENCE.reset(token)
         return self
 
     def _checked(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
         # The solver finds non-finite values in a pass that it makes anyway.
-        X, y = validate_data(self, X, y, dtype=_DTYPES, ensure_all_finite=False, **options)
+        X, y = validate_data(self, _in_scipy(X), y, ensure_all_finite=False, **_FORMS, **options)
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
-            sample_weight = np.full(len(X), sample_weight)
+            sample_weight = np.full(X.shape[0], sample_weight)
         return X, y, sample_weight
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_DTYPES, reset=False) @ self.coef_.T + self.intercept_
+        X = validate_data(self, _in_scipy(X), reset=False, **_FORMS)
+        return X @ self.coef_.T + self.intercept_
+
+
+def _in_scipy(X: Any) -> Any:
+    """scikit-learn does not know torch's sparse tensors."""
+    if not isinstance(X, torch.Tensor) or X.layout == torch.strided:
+        return X
+    X = as_features(X).cpu()
+    values = X.values().to(fitting.solving_dtype(X.dtype)) if X.is_floating_point() else X.values()
+    return scipy.sparse.coo_array((values.numpy(), X.indices().numpy()), X.shape)

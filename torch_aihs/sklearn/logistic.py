@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import get_scorer
+from sklearn.metrics import get_scorer, log_loss, make_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
@@ -15,7 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from torch_aihs import fitting, logistic
 from torch_aihs.rows.checks import Data, check_data, require_choice, require_integer
 from torch_aihs.rows.targets import check_probabilities, weights_of
-from torch_aihs.sklearn.base import LinearEstimator
+from torch_aihs.sklearn.base import LinearEstimator, with_limits
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.logistic import LogisticFit
 from torch_aihs.solvers.report import Report, warn
@@ -55,7 +55,7 @@ class _Logistic(ClassifierMixin, LinearEstimator):
         data = check_data(X, labels, sample_weight, None, k if k > 2 else 1)
         if self.class_weight is None:
             return data
-        weight = np.ones(len(X)) if data.weight is None else data.weight.numpy()
+        weight = np.ones(len(y)) if data.weight is None else data.weight.numpy()
         if isinstance(self.class_weight, str):
             require_choice("class_weight", self.class_weight, "balanced")
             totals = np.bincount(labels, weight)
@@ -65,7 +65,8 @@ class _Logistic(ClassifierMixin, LinearEstimator):
         return check_data(X, labels, weight * by_class[labels], None, data.n_targets)
 
     def _solver(self, l1_ratios: Any) -> AoptIHS:
-        if self.penalty not in ("l2", "deprecated", None) or any(np.ravel(l1_ratios)):
+        has_l1 = not isinstance(l1_ratios, str) and any(np.ravel(l1_ratios))  # "warn" means unset
+        if self.penalty not in ("l2", "deprecated", None) or has_l1:
             raise ValueError(
                 "penalty or l1_ratio asks for an L1 term, but only an L2 penalty can be fitted. "
                 "Drop them, or use scikit-learn's saga solver."
@@ -75,10 +76,7 @@ class _Logistic(ClassifierMixin, LinearEstimator):
         if self.solver == "liblinear" or self.intercept_scaling != 1:
             message = "solver='liblinear' and intercept_scaling have no effect"
             warn(f"{message}: the intercept is never penalised.", UserWarning)
-        solver = self.solver if isinstance(self.solver, AoptIHS) else AoptIHS()
-        given = {name: getattr(self, name) for name in ("tol", "max_iter")}
-        unset = {name: value for name, value in given.items() if getattr(solver, name) is None}
-        return dataclasses.replace(solver, **unset)
+        return with_limits(self.solver if isinstance(self.solver, AoptIHS) else AoptIHS(), self)
 
     def _prepare(self, data: Data, solver: AoptIHS) -> LogisticFit:
         dtype, coupled = fitting.solving_dtype(data.x.dtype), data.n_targets > 1
@@ -101,7 +99,7 @@ class _Logistic(ClassifierMixin, LinearEstimator):
 
 
 class AoptIHSLogisticRegression(_Logistic):
-    """L2-penalised logistic regression on dense data, with scikit-learn's keywords.
+    """L2-penalised logistic regression, with scikit-learn's keywords.
 
     `dual`, `random_state`, `n_jobs` and a solver's name choose among ways to one minimum, so they
     are accepted and change nothing.
@@ -197,7 +195,14 @@ class AoptIHSLogisticRegressionCV(_Logistic):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """By `scoring`."""
         options = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return get_scorer(self.scoring or "accuracy")(self, X, y, **options)
+        return self._scorer()(self, X, y, **options)
+
+    def _scorer(self) -> Any:
+        """A loss of probabilities is told the classes, since a fold may lack some."""
+        if self.scoring == "neg_log_loss":
+            options = {"response_method": "predict_proba", "labels": self.classes_}
+            return make_scorer(log_loss, greater_is_better=False, **options)
+        return get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         X, y, sample_weight = self._checked(X, y, sample_weight)
@@ -216,7 +221,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         with fitting.isolated(_HOST):
             for fold, (train, test) in enumerate(splits):
                 # A weight of zero holds rows out, uncopied.
-                counts = torch.from_numpy(np.bincount(np.arange(len(X))[train], minlength=len(X)))
+                counts = torch.from_numpy(np.bincount(np.arange(len(y))[train], minlength=len(y)))
                 fit = self._prepare(data._replace(weight=weights_of(data) * counts), solver)
                 weight = None if sample_weight is None else np.asarray(sample_weight)[test]
                 held_out = X[test], y[test], weight
@@ -239,6 +244,8 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         found: tuple[Any, ...] = C, scores[:, None], paths[:, None], steps[:, None], 0.0
         if self.use_legacy_attributes:
             keys = self.classes_[-paths.shape[2] :]
+            if np.ndim(self.l1_ratios):  # a list of them has an axis of its own
+                scores, paths, steps = scores[..., None], paths[:, :, :, None], steps[..., None]
             by_class = {key: paths[:, :, at] for at, key in enumerate(keys)}
             ratios = np.full(len(keys), None)
             found = (

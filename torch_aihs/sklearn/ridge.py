@@ -1,17 +1,26 @@
 """Estimators with the names of `Ridge` and `RidgeClassifier`."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.preprocessing import LabelBinarizer
-from sklearn.utils import column_or_1d, compute_sample_weight
+from sklearn.utils import check_consistent_length, column_or_1d, compute_sample_weight
+from sklearn.utils.validation import check_is_fitted
 
 from torch_aihs.fitting import Alpha
 from torch_aihs.functional import Solution, lstsq
-from torch_aihs.sklearn.base import LinearEstimator
-from torch_aihs.solvers import Solver
+from torch_aihs.nn.linear import AoptIHSLinear
+from torch_aihs.rows.checks import require_choice
+from torch_aihs.rows.columns import Columns
+from torch_aihs.sklearn.base import LinearEstimator, with_limits
+from torch_aihs.solvers import AoptIHS, Solver
+from torch_aihs.solvers.report import warn
+
+_DIRECT_NAMES = ("cholesky", "svd")
+_SOLVER_NAMES = ("auto", *_DIRECT_NAMES, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
@@ -51,24 +60,83 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
 
 class _Ridge(LinearEstimator):
+    # For models that were pickled before these keywords.
+    tol: float | None = None
+    max_iter: int | None = None
+    positive = False
+    _stream: AoptIHSLinear | None = None
+    _columns: Columns
+
     def __init__(
-        self, alpha: Alpha = 1.0, *, fit_intercept: bool = True, solver: Solver | None = None
+        self,
+        alpha: Alpha = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        solver: Solver | str | None = None,
+        positive: bool = False,
+        random_state: Any = None,
     ) -> None:
         self.alpha, self.fit_intercept, self.solver = alpha, fit_intercept, solver
+        self.copy_X, self.max_iter, self.tol = copy_X, max_iter, tol
+        self.positive, self.random_state = positive, random_state
+
+    @property
+    def solver_(self) -> str:
+        """The name that was asked for, which programs written for scikit-learn read back."""
+        check_is_fitted(self)
+        return str(self.solver) if self.solver in _SOLVER_NAMES[1:] else "aopt_ihs"
+
+    def _solver(self) -> Solver:
+        if self.positive:
+            raise ValueError(
+                "positive=True asks for a constrained fit, which torch_aihs cannot make. Drop it, "
+                "or use scikit-learn's Ridge."
+            )
+        if not isinstance(self.solver, str):
+            return with_limits(self.solver or AoptIHS(), self)
+        require_choice("solver", self.solver, *_SOLVER_NAMES)
+        return AoptIHS() if self.solver in _DIRECT_NAMES else with_limits(AoptIHS(), self)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        solver = self._solver()
         X, y, sample_weight = self._checked(X, y, sample_weight, multi_output=True)
         y, sample_weight = self._targets(y, sample_weight)
         with torch.no_grad():
-            solution = lstsq(
-                X,
-                y,
-                alpha=self.alpha,
-                fit_intercept=self.fit_intercept,
-                sample_weight=sample_weight,
-                solver=self.solver,
+            options: dict[str, Any] = {"alpha": self.alpha, "fit_intercept": self.fit_intercept}
+            take_solution(self, lstsq(X, y, sample_weight=sample_weight, solver=solver, **options))
+        self.__dict__.pop("_stream", None)
+
+    def _add(self, X: Any, y: np.ndarray, sample_weight: Any) -> None:
+        """Add checked rows to a copy of the statistics, and solve."""
+        if self._stream is None and hasattr(self, "coef_"):
+            warn(
+                "fit kept no statistics, so partial_fit leaves its rows out. To carry on from a "
+                "first batch, pass that to partial_fit too.",
+                UserWarning,
             )
-        take_solution(self, solution)
+        head = copy.deepcopy(self._stream) or self._blank_head(X, y)
+        if (head.bias is not None) != self.fit_intercept:
+            raise ValueError("fit_intercept changed between calls of partial_fit. Clone the model.")
+        head.solver = AoptIHS(tol=getattr(self._solver(), "tol", None))
+        targets = y.reshape(len(y), -1).astype(np.float64)
+        head.update(X, targets, sample_weight).solve(self.alpha)
+        coef = head.weight.detach().T.clone()
+        intercept = (
+            coef.new_zeros(coef.shape[1]) if head.bias is None else head.bias.detach().clone()
+        )
+        column = 0 if y.ndim == 1 else slice(None)
+        assert head.report is not None
+        take_solution(self, Solution(coef[:, column], intercept[column], head.report))
+        self._stream = head
+
+    def _blank_head(self, X: Any, y: np.ndarray) -> AoptIHSLinear:
+        """Without random initial values, which would advance torch's generator."""
+        dtype = torch.float64 if X.dtype == np.float64 else torch.float32
+        head = AoptIHSLinear(X.shape[1], y[:1].size, self.fit_intercept, "meta", dtype)
+        return head.to_empty(device="cpu")
 
 
 def take_solution(model: LinearEstimator, solution: Solution) -> None:
@@ -79,7 +147,16 @@ def take_solution(model: LinearEstimator, solution: Solution) -> None:
 
 
 class AoptIHSRidge(Regressor, _Ridge):
-    """Ridge regression on dense data. The arguments are those of `torch_aihs.lstsq`.
+    """Ridge regression, with the keywords of scikit-learn's `Ridge`.
+
+    X is never changed and no draw is left to chance, so `copy_X` and `random_state` change nothing.
+
+    Args:
+        alpha: A number, one for each target, "auto" or an `AlphaSearch`.
+        tol: The relative error of the fitted values, by default 1e-5, or 1e-12 in float64.
+        solver: One of `torch_aihs.solvers`. scikit-learn's names all mean the default. As there,
+            "cholesky" and "svd" ignore `tol` and `max_iter`.
+        positive: Must be False.
 
     Attributes:
         coef_: Of shape (features,) or (targets, features).
@@ -89,9 +166,18 @@ class AoptIHSRidge(Regressor, _Ridge):
         report_: The fit's `Report`.
     """
 
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add a batch, and solve for all the batches so far. `fit` starts afresh."""
+        return self._safely(self._partial_fit, X, y, sample_weight)
+
+    def _partial_fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        is_first = self._stream is None
+        self._columns, _, y = (Columns() if is_first else self._columns).matched(None, y)
+        self._add(*self._checked(X, y, sample_weight, multi_output=True, reset=is_first))
+
 
 class AoptIHSRidgeClassifier(Classifier, _Ridge):
-    """Ridge regression on targets of −1 and 1, with the attributes of `AoptIHSRidge`.
+    """Ridge regression on targets of −1 and 1, with the keywords and attributes of `AoptIHSRidge`.
 
     Args:
         class_weight: "balanced", or a weight for each class by its label.
@@ -102,8 +188,44 @@ class AoptIHSRidgeClassifier(Classifier, _Ridge):
         alpha: Alpha = 1.0,
         *,
         fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
         class_weight: str | dict[Any, float] | None = None,
-        solver: Solver | None = None,
+        solver: Solver | str | None = None,
+        positive: bool = False,
+        random_state: Any = None,
     ) -> None:
-        super().__init__(alpha, fit_intercept=fit_intercept, solver=solver)
-        self.class_weight = class_weight
+        super().__init__(alpha, fit_intercept=fit_intercept, copy_X=copy_X, solver=solver)
+        self.max_iter, self.tol, self.positive = max_iter, tol, positive
+        self.class_weight, self.random_state = class_weight, random_state
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch, and solve for all the batches so far. The first call lists all `classes`."""
+        return self._safely(self._partial_fit, X, y, classes, sample_weight)
+
+    def _partial_fit(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> None:
+        if isinstance(self.class_weight, str):
+            raise ValueError(
+                "class_weight='balanced' needs all the rows, which partial_fit never has. Pass a "
+                "weight for each class instead."
+            )
+        is_first = self._stream is None
+        X, y, sample_weight = self._checked(X, y, sample_weight, reset=is_first)
+        if classes is not None and is_first:
+            self._binarizer = LabelBinarizer(neg_label=-1).fit(classes)
+            self.classes_ = self._binarizer.classes_
+        elif not hasattr(self, "classes_"):
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+            raise ValueError(f"classes differs from the first call's, {self.classes_}. Drop it.")
+        if len(unknown := np.setdiff1d(y, self.classes_)):
+            raise ValueError(
+                f"y holds {unknown[:5]}, which classes did not list. List every class."
+            )
+        weights = [(self.class_weight or {}).get(it, 1.0) for it in self.classes_]
+        weight = np.take(weights, np.searchsorted(self.classes_, y))
+        if sample_weight is not None:
+            check_consistent_length(y, sample_weight)
+            weight = weight * np.asarray(sample_weight)
+        self._add(X, self._binarizer.transform(y), weight)

@@ -31,7 +31,7 @@ class _RidgeCV(LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` goes to the splitter, or with `cv=None`, leaves whole groups out."""
-        return self._safely(X, y, sample_weight, groups)
+        return self._safely(self._fit, X, y, sample_weight, groups)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         alphas = self._alphas()

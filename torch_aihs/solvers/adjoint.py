@@ -15,8 +15,8 @@ from torch_aihs.solvers.base import Result, warn_unless_converged
 
 class Gradients(NamedTuple):
     x: Tensor | None
-    y: Tensor
-    weight: Tensor
+    y: Tensor | None
+    weight: Tensor | None
     alpha: Tensor
 
 

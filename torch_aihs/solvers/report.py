@@ -1,5 +1,6 @@
 """What a fit says about itself."""
 
+import contextvars
 import functools
 import inspect
 import warnings
@@ -23,6 +24,10 @@ _LARGE_ELEMENTS = 1 << 22
 
 class ConvergenceWarning(UserWarning):
     """A fit is less accurate than was asked. The message gives the error and the remedy."""
+
+
+# The subclass that the present caller wants in its place.
+CONVERGENCE = contextvars.ContextVar("convergence", default=ConvergenceWarning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,4 +148,5 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_aihs", "torch"):
         frame, level = frame.f_back, level + 1
+    category = CONVERGENCE.get() if category is ConvergenceWarning else category
     warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,6 @@ With the hat matrix H, the errors of a group g under the fit that leaves it out 
 where r holds the residuals of the fit of all the rows.
 """
 
-import functools
 from collections.abc import Iterator
 
 import torch
@@ -12,11 +11,11 @@ from torch import Tensor
 
 from torch_aihs.kernels.precision import matmul
 from torch_aihs.linalg.rank import EPS
-from torch_aihs.rows.dense import dense_rows, scatter_of
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import Part, centred
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.targets import weights_of
+from torch_aihs.rows.wide import wide_rows
 
 # Where I − H keeps less than this share of its terms, float32 products lose the errors' digits.
 _FLOAT32_SLACK = 1e-2
@@ -45,16 +44,12 @@ class Spectrum:
         self.design, (self.values, self.vectors) = design, _eigen(scatter.xx.to(dtype))
         self.rotated = self.vectors.T.double() @ scatter.xy
 
-    @property
-    def basis(self) -> Tensor:
-        return self.vectors
-
     def inverse(self, grid: Tensor) -> Tensor:
         """1 / (values + alpha), of shape (alphas, values), and 0 where both vanish."""
         return (self.values + grid[:, None]).reciprocal_().nan_to_num_(posinf=0)
 
     def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
-        coef = self.basis.double() @ (self.inverse(self.design.tensor([alpha])).T * self.rotated)
+        coef = self._weights(self.inverse(self.design.tensor([alpha])).T * self.rotated)
         return coef, self.design.intercept(coef)
 
     def misfit(self, grid: Tensor) -> Tensor:
@@ -65,7 +60,7 @@ class Spectrum:
 
     def errors(self, part: Part, grid: Tensor, dtype: torch.dtype, width: int) -> Blocks:
         """Of rows that were not fitted, `width` targets at a time."""
-        factors = [centred(part.x, self.design.moments.x_mean, dtype), self.basis.to(dtype)]
+        factors = self._factors(part, dtype)
         if width < self.design.n_targets:
             factors = [matmul(*factors)]
         return self._residuals(part, factors, self.inverse(grid), 1.0, width)
@@ -102,10 +97,16 @@ class Spectrum:
                 errors = solved.transpose(1, 2).flatten(0, 1)
             yield columns, residuals, errors
 
+    def _weights(self, filtered: Tensor) -> Tensor:
+        return self.vectors.double() @ filtered
+
+    def _factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
+        """Their product takes filtered, rotated targets to these rows' predictions."""
+        return [centred(part.x, self.design.moments.x_mean, dtype), self.vectors.to(dtype)]
+
     def _hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
         """U, f and c, for which unweighted rows have H = U·diag(f)·Uᵀ + c at each alpha."""
-        moments = self.design.moments
-        coordinates = matmul(centred(part.x, moments.x_mean, dtype), self.vectors.to(dtype))
+        coordinates = matmul(*self._factors(part, dtype))
         of_mean = self.design.fit_intercept / float(self.design.host_moments.weight)
         return coordinates, self.inverse(grid), torch.full_like(grid, of_mean)
 
@@ -129,19 +130,21 @@ class DualSpectrum(Spectrum):
     _identity = 0.0
 
     def __init__(self, design: StoredDesign) -> None:
-        d, (rows, root) = design.n_features, dense_rows(design)
-        self.design, self._x = design, rows[:, :d]
+        self.design, self._rows = design, wide_rows(design)
+        root = self._rows.root
         self._numbers = weights_of(design.source.data).cpu().nonzero()[:, 0]
         # Centring leaves a null direction. Lift it clear of rounding, and take its term out of H.
         unit = root / root.norm() * design.fit_intercept
-        self._lift = design.moments.x_squares.sum() / len(rows)
-        gram = scatter_of(self._x.T, len(rows), torch.float64).xx
-        self.values, self.vectors = _eigen(gram + self._lift * unit.outer(unit))
-        self.rotated = self.vectors.T @ rows[:, d:]
+        self._lift = design.moments.x_squares.sum() / len(root)
+        self.values, self.vectors = _eigen(self._rows.kernel().addr_(self._lift * unit, unit))
+        self.rotated = self.vectors.T @ self._rows.y
 
-    @functools.cached_property
-    def basis(self) -> Tensor:
-        return self._x.T @ self.vectors
+    def _weights(self, filtered: Tensor) -> Tensor:
+        return self._rows.transposed(self.vectors @ filtered)
+
+    def _factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
+        x = centred(part.x, self.design.moments.x_mean, torch.float64)
+        return [(self._rows.times(x.T).T @ self.vectors).to(dtype)]
 
     def _hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
         places = torch.searchsorted(self._numbers, part.numbers).to(self.vectors.device)

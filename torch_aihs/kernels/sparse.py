@@ -1,0 +1,22 @@
+"""Reading a few rows of a matrix that may be sparse, in coalesced COO form."""
+
+import torch
+from torch import Tensor
+
+
+def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
+    """Always dense."""
+    if not values.is_sparse:
+        if isinstance(index, slice):
+            return values[index]
+        return values.index_select(0, index.to(values.device))
+    if isinstance(index, slice):
+        index = torch.arange(*index.indices(len(values)), device=values.device)
+    (rows, columns), index = values.indices(), index.to(values.device).contiguous()
+    starts = torch.searchsorted(rows, index)
+    counts = torch.searchsorted(rows, index, right=True) - starts
+    places = torch.repeat_interleave(counts)
+    entries = torch.arange(len(places), device=index.device)
+    entries += (starts + counts - counts.cumsum(0))[places]
+    dense = values.values().new_zeros((len(index), values.shape[1]))
+    return dense.index_put_((places, columns[entries]), values.values()[entries])
