@@ -68,6 +68,7 @@ def classes(n=600, d=12, k=4, dtype=F32, condition=10.0, sharpness=3.0, mean=1.0
     rotation = torch.linalg.qr(torch.randn(d, d, dtype=F64)).Q
     x = scores * condition ** -torch.linspace(0, 1, d, dtype=F64) @ rotation + mean
     logits = sharpness * scores @ torch.randn(d, k, dtype=F64) / d**0.5
-    labels = torch.multinomial(logits.softmax(1), 1)[:, 0]
+    # An exponential race, because torch.multinomial's draws differ between versions.
+    labels = (logits.softmax(1) / -torch.log1p(-torch.rand_like(logits))).argmax(1)
     labels[:k] = torch.arange(k)
     return x.to(dtype), labels

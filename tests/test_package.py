@@ -27,7 +27,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_importing_and_fitting_load_no_extra_and_change_no_filter():
     script = """
-import sys, warnings, torch, tqdm.auto
+import sys, warnings, sympy, torch, tqdm.auto  # some torches import sympy late, with its filter
 filters = list(warnings.filters)
 import torch_aihs, torch_aihs.experiments
 x = torch.randn(64, 2)

@@ -34,6 +34,7 @@ def built(folder, c_compiler, compiler, flags=""):
 
 def run_tests(python, folder, *arguments):
     variables = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1", "EXPECT_KERNELS": "1"}
+    variables["PYTHONPATH"] = str(folder)
     command = [python, "-m", "pytest", "-q", "-n2", *arguments]
     return subprocess.call(command, cwd=folder, env=os.environ | variables)
 
@@ -59,7 +60,7 @@ def test_the_tests_pass_at_the_lowest_declared_versions():
     extras = project["optional-dependencies"]
     declared = [*project["dependencies"], *(it for extra in extras.values() for it in extra)]
     lowest = {"==".join(found) for it in declared for found in re.findall(r"(.+)>=([\d.]+)", it)}
-    tools = ["hypothesis", "pandas", "pytest", "pytest-xdist", "safetensors", "scipy"]
+    tools = ["hypothesis", "nbclient", "pandas", "pytest", "pytest-xdist", "safetensors", "scipy"]
     python = ROOT / "build" / "lowest" / "bin" / "python"
     subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
     subprocess.run(

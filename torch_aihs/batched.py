@@ -52,11 +52,12 @@ def broadcast(
     is_vector = y.ndim == 1 or y.shape == x.shape[:-1] or (is_shorter and y.shape[-2] != n)
     matrix = y[..., None] if is_vector else y
     if matrix.shape[:-1] != x.shape[:-1]:
-        pairs = zip(x.shape[-3::-1], matrix.shape[-3::-1], strict=False)
+        sizes = (1,) * (x.ndim - matrix.ndim) + tuple(matrix.shape[:-2])
+        pairs = list(zip(x.shape[:-2], sizes, strict=False))
         are_alike = all(ours == theirs or 1 in (ours, theirs) for ours, theirs in pairs)
         if not (are_alike and 2 <= matrix.ndim <= x.ndim and matrix.shape[-2] == n):
             check_rows("y", y, x, extra_axes=1)
-        batch = torch.broadcast_shapes(x.shape[:-2], matrix.shape[:-2])
+        batch = [theirs if ours == 1 else ours for ours, theirs in pairs]
         x, matrix = x.expand(*batch, -1, -1), matrix.expand(*batch, -1, -1)
     others = _for_each_row("sample_weight", weight, x), _for_each_row("groups", groups, x)
     return Inputs(x, matrix, *others), is_vector

@@ -112,6 +112,13 @@ def test_hard_inputs(kernels, dtype, case):
     assert_solved(head.fit(x, y), x, y)
 
 
+def test_a_long_run_of_outliers_is_not_taken_for_a_stall():
+    torch.manual_seed(10)
+    x, y, alpha = HARD["heavy tails"](*classes())
+    head = AoptIHSLogistic(12, 4, dtype=F64, alpha=alpha).fit(x, y, progress=False)
+    assert Reference(x, one_hot(y), alpha).gap(head.weight, head.bias) < 1e-10
+
+
 def test_blocks_of_few_rows_change_only_the_speed(monkeypatch):
     monkeypatch.setattr(blocks, "_BYTES", 20_000)
     x, y = classes(2000, 80, 5, condition=1e3)

@@ -7,6 +7,8 @@ from torch import nn
 from tests.reference import assert_near, regression
 from torch_aihs import LinearProbe
 
+needs_contexts = pytest.mark.skipif(torch.__version__ < "2.7", reason="cannot trace contextlib")
+
 
 def backbone():
     return nn.Sequential(nn.Linear(12, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Dropout())
@@ -15,7 +17,7 @@ def backbone():
 @pytest.mark.parametrize(
     ("strict", "options"),
     [
-        (True, {"loss": "logistic", "normalize": True}),
+        pytest.param(True, {"loss": "logistic", "normalize": True}, marks=needs_contexts),
         (False, {}),
         (False, {"layers": ["0", "2"], "standardize": True}),
     ],

@@ -193,7 +193,7 @@ def test_a_probe_exports_and_trains_after_inference_mode():
         probe = probe_of(nn.Flatten()).fit(batches(x, y))
     probe(x).sum().backward()
     assert probe.head.bias.grad.tolist() == [len(x)] * 4
-    assert_near(torch.export.export(probe.eval(), (x,)).module()(x), probe(x), 1e-6)
+    assert_near(torch.export.export(probe.eval(), (x,), strict=False).module()(x), probe(x), 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, F32])

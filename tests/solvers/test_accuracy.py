@@ -66,7 +66,7 @@ def kernels(request, monkeypatch):
     if request.param == "twins":
         monkeypatch.setenv("TORCH_AIHS_KERNELS", "torch")
     elif "GPU" in request.param:
-        dtype = request.node.callspec.params.get("dtype", F64)
+        dtype = request.node.callspec.params.get("dtype")
         if dtype == F64 and "TF32" in request.param:
             pytest.skip("TF32 does not touch float64")
         on_host = lstsq

@@ -21,7 +21,7 @@ _DEFAULT_MAX_ITER = 200
 # its probability is below e⁻⁵⁰ for any input.
 _NEVER = -50.0
 # Newton's gap need not halve at each step, so a stall is judged over this many.
-_PATIENCE = 10
+_PATIENCE = 10  # or with outliers, whose slides each hide the rest for a while, the longest slide
 _FLAT = 0.01  # and only if the objective fell by less than this share in them
 # On a row's exponential slope, each Newton step moves its logits by about 1, and the gap's estimate
 # cannot see past it. Near a minimum the steps move nothing. With no penalty, a slide that goes on
@@ -89,6 +89,7 @@ class LogisticFit:
         max_iter = _DEFAULT_MAX_ITER if solver.max_iter is None else solver.max_iter
         limits, slides = Limits(self._tol, max_iter - start, self.design.eps), 0
         longest = _LONGEST_OUTLIER_SLIDE if self._has_outliers else _LONGEST_SLIDE
+        patience = max(longest, _PATIENCE)
         seen: list[tuple[Measurement, float]] = []
         steps = newton.steps(self._objective, self._tol)
         hidden = not self._progress
@@ -96,8 +97,8 @@ class LogisticFit:
             for now in steps:
                 value = self.design.read(newton.at.value.log().sum())
                 seen.append((now, value))
-                last, before = seen[max(len(seen) - 1 - _PATIENCE, 0)]
-                is_flat = len(seen) > _PATIENCE and before - value < _FLAT
+                last, before = seen[max(len(seen) - 1 - patience, 0)]
+                is_flat = len(seen) > patience and before - value < _FLAT
                 self._status = decide(now, last if is_flat else None, limits)
                 self._gaps = list(map(max, now.errors, now.floors))
                 self._history.append(max(self._gaps))

@@ -312,6 +312,6 @@ def test_a_pool_that_does_not_apply_is_refused(pool, words):
 def test_a_compiled_probe_masks_as_the_eager_one_does():
     (ids, mask, _), backbone = padded(), Lambda(keep_mask, nn.Embedding(30, 8), encoder())
     probe = probe_of(backbone).fit([((ids, mask), torch.arange(8) % 2)]).eval()
-    exported = torch.export.export(probe, ((ids, mask),)).module()
+    exported = torch.export.export(probe, ((ids, mask),), strict=False).module()
     for other in (exported, torch.compile(probe, backend="eager")):
         assert_near(other((ids.flip(0), mask.flip(0))), probe((ids, mask)).flip(0), 1e-4)

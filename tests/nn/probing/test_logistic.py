@@ -15,7 +15,7 @@ def test_its_probabilities_are_the_logistic_regressions_own():
     theirs = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-12).fit(x, y)
     assert_near(probe.predict_proba(x)[:, :4], theirs.predict_proba(x), 1e-4)
     assert not probe.predict_proba(x)[:, 4].any()
-    assert float(probe.evaluate([(x, y)])["accuracy"]) == pytest.approx(theirs.score(x, y))
+    assert float(probe.evaluate([(x, y)])["accuracy"]) == pytest.approx(theirs.score(x, y.numpy()))
     assert "by the logistic loss" in probe.summary()
 
 

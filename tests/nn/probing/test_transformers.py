@@ -37,6 +37,8 @@ Y = torch.arange(8) % 2
 
 
 def small(kind, auto=hf.AutoModel):
+    if kind not in hf.CONFIG_MAPPING:
+        pytest.skip(f"this transformers has no {kind}")
     extra = {"window_size": 2} if kind == "swin" else {}
     return auto.from_config(hf.AutoConfig.for_model(kind, **MODELS[kind][1], **extra)).eval()
 

@@ -54,7 +54,8 @@ def dependence(extractor: Extractor, call: Call) -> str | None:
         first, 2, second, 0, tolerance
     ):
         return None
-    if not padding.agree(first, 2, run(mates), 2, tolerance):
+    again = run(mates)
+    if not all(padding.agree(first, row, again, row, tolerance) for row in range(3)):
         return (
             f"The same example gets other features on each run, first in "
             f"{_first_to_differ(extractor, mates, mates)}. Make it deterministic in eval mode: "
