@@ -129,7 +129,8 @@ def test_a_probe_moves_its_features_to_the_host_only_when_they_outgrow_the_devic
 
 
 @needs_half
-@pytest.mark.parametrize("scale", [pytest.param(1e-8, marks=pytest.mark.slow), 1e8])
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_half_precision_keeps_columns_of_any_size_in_range(scale):
     x, labels, _ = features()
     x = x * torch.logspace(0, 1, D, base=scale)

@@ -134,7 +134,10 @@ def test_no_tensor_is_made_on_the_default_device(entry):
     assert_near(found, expected, 1e-5)
 
 
-@pytest.mark.parametrize(("kind", "tf32"), [("cuda", False), ("cuda", True), ("mps", False)])
+@pytest.mark.parametrize(
+    ("kind", "tf32"),
+    [pytest.param("cuda", False, marks=pytest.mark.slow), ("cuda", True), ("mps", False)],
+)
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_every_entry_runs_on_a_pretend_device(entry, kind, tf32):
     if (entry, kind) == ("ill-conditioned", "mps"):

@@ -68,7 +68,7 @@ def test_the_classifier_matches_ridge_classifier(names):
 
 def assert_same_search(ours, theirs, *rows):
     ours, theirs = ours.fit(*rows), theirs.fit(*rows)
-    stored = ["cv_results_"] * theirs.store_cv_results
+    stored = ["cv_results_"] * bool(theirs.store_cv_results)
     for name in ("alpha_", "best_score_", "coef_", "intercept_", *stored):
         assert name == "coef_" or np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
         assert_near(getattr(ours, name), getattr(theirs, name), 1e-8)
@@ -136,6 +136,8 @@ def test_a_failed_fit_leaves_the_last_one():
 )
 @pytest.mark.filterwarnings("ignore:Setting penalty=None")
 def test_logistic_probabilities_match_newton_cholesky(names, weighted, options):
+    if weighted and options.get("class_weight") == "balanced":
+        pytest.importorskip("sklearn", "1.7", "before this, balancing ignored the weights")
     x, labels = (part.numpy() for part in classes(k=len(names), dtype=F64))
     rows = x, np.array(names)[labels], np.linspace(0, 3, len(x)) if weighted else None
     ours = AoptIHSLogisticRegression(**options).fit(*rows)
@@ -150,6 +152,7 @@ def test_logistic_probabilities_match_newton_cholesky(names, weighted, options):
 @pytest.mark.parametrize(("legacy", "refit"), [(True, True), (False, False)])
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_logistic_cross_validation_matches_scikit_learns(k, legacy, refit):
+    pytest.importorskip("sklearn", "1.8", "it has use_legacy_attributes from this version")
     x, labels = (part.numpy() for part in classes(200, k=k, dtype=F64))
     options = {"Cs": [0.1, 10, 1e3], "cv": 3, "scoring": "neg_log_loss", "refit": refit}
     options |= {"use_legacy_attributes": legacy}
@@ -185,6 +188,7 @@ def test_a_warm_start_is_used_and_an_l1_penalty_is_refused():
 def test_every_keyword_of_scikit_learns_is_taken_and_released_shapes_stay(ours, theirs):
     x, y = (part.numpy() for part in regression(dtype=F64))
     column, options = (y[:, :1] > 1).astype(int), theirs().get_params()
+    options.pop("store_cv_values", None)  # deprecated in 1.5, and since removed
     y = column[:, 0] if "Classifier" in ours.__name__ else column
     model = ours(**options).fit(x, y)
     assert model.get_params() == options

@@ -120,8 +120,9 @@ torch.library.define(_FORWARD, f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)")
 torch.library.define(
     _BACKWARD, f"(Tensor of_coef, Tensor of_intercept, bool[] needs, {_ARGUMENTS}) -> Tensor[]"
 )
-torch.library.impl(_FORWARD, "default", _forward)
-torch.library.impl(_BACKWARD, "default", _backward)
+# As in torch.library.custom_op: after a graph break, the compiler must not trace these bodies.
+torch.library.impl(_FORWARD, "default", torch._disable_dynamo(_forward))
+torch.library.impl(_BACKWARD, "default", torch._disable_dynamo(_backward))
 torch.library.register_fake(_FORWARD, _fake_forward)
 torch.library.register_fake(_BACKWARD, _fake_backward)
 torch.library.register_autograd(_FORWARD, _differentiate, setup_context=_save)

@@ -67,7 +67,7 @@ def _is_traceable(
     is_plain = (
         alpha == "auto"
         if isinstance(alpha, str)
-        else isinstance(alpha, Tensor | float | int | list | tuple)
+        else isinstance(alpha, (Tensor, float, int, list, tuple))
     )
     is_default = solver is None or type(solver) is AoptIHS
     return are_dense and is_plain and is_default and all(it is None for it in others)

@@ -105,6 +105,7 @@ def test_vmap_and_jacobians(kernels):
     torch.testing.assert_close(jacobian, by_matrix(torch.eye(4), 0).float() / 2)
 
 
+@pytest.mark.slow
 def test_compiles_as_one_graph():
     compiled = torch.compile(lambda x: hadamard_transform(2 * x, 0).sin(), fullgraph=True)
     for columns in (3, 5):

@@ -33,6 +33,7 @@ def test_a_probe_exports_for_any_batch_size_and_survives_a_file(tmp_path, strict
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::UserWarning:torch")
+@pytest.mark.slow
 @pytest.mark.parametrize("is_refitted", [True, False], ids=["each epoch", "once, and fine-tuned"])
 def test_a_probe_resumes_from_a_lightning_checkpoint(tmp_path, is_refitted):
     lightning = pytest.importorskip("lightning")

@@ -60,7 +60,9 @@ def extended_precision(x, y):
     return coef, upper[:, :d]
 
 
-@pytest.fixture(params=["kernels", "twins", "GPU", "GPU with TF32"])
+@pytest.fixture(
+    params=["kernels", "twins", pytest.param("GPU", marks=pytest.mark.slow), "GPU with TF32"]
+)
 def kernels(request, monkeypatch):
     """A pretend GPU rounds as a real one does, and takes the half-precision path at any size."""
     if request.param == "twins":

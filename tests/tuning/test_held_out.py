@@ -153,7 +153,7 @@ def test_a_logistic_heads_splits_match_refits(scoring):
         model = LogisticRegression(C=1 / alpha, solver="newton-cholesky", tol=1e-10)
         model.fit(x[train], y[train])
         loss = log_loss(y[test], model.predict_proba(x[test]))
-        return model.score(x[test], y[test]) if scoring else loss
+        return model.score(x[test], y[test].numpy()) if scoring else loss
 
     expected = [np.mean([score(alpha, *it) for it in splits]) for alpha in (0.1, 10.0)]
     assert_near(curve.scores, expected, 1e-4)

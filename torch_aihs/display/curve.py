@@ -20,7 +20,7 @@ def draw_alpha_curve(
     axes.plot(alphas, scores.nanmean(1), "o-", color="#0072B2", label="mean over targets")
     if not is_shared:
         shown = scores[:, :: -(-scores.shape[1] // _MOST_LINES)]
-        axes.plot(alphas, shown, color="grey", linewidth=0.7)[0].set_label("single targets")
+        axes.plot(alphas, shown.numpy(), color="grey", linewidth=0.7)[0].set_label("single targets")
     counts = Counter(chosen)
     for number, (alpha, count) in enumerate(counts.items()):
         name = f"chosen, {alpha:.3g}" if is_shared else "chosen, wider for more targets"

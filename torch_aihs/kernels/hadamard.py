@@ -50,8 +50,10 @@ def _check(x: Tensor, dim: int) -> None:
         raise TypeError(f"x must be real floating point, not {x.dtype}. Convert it with x.float().")
     if not -x.ndim <= dim < x.ndim:
         raise IndexError(f"dim={dim} is out of range for x, which has {x.ndim} dimensions.")
-    if torch.compiler.is_compiling():  # the operator checks the length, which may change
-        return
+
+
+def _check_length(x: Tensor, dim: int) -> None:
+    """Only the operator does, so that a compiled graph serves every length."""
     length = int(x.shape[dim])
     if (target := _next_length(length)[0]) != length:
         padding = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (0, target - length)
@@ -63,6 +65,7 @@ def _check(x: Tensor, dim: int) -> None:
 
 def _hadamard(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -> Tensor:
     _check(x, dim)
+    _check_length(x, dim)
     dim %= x.ndim
     if x.numel() == 0:
         return x.new_empty(x.shape)

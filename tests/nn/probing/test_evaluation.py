@@ -29,7 +29,7 @@ def test_the_default_metrics_are_those_of_torchmetrics_and_scikit_learn():
         "accuracy": metrics.accuracy_score(y, chances.argmax(1)),
         "top5_accuracy": metrics.top_k_accuracy_score(y, chances, k=5, labels=range(7)),
         "mean_per_class_recall": metrics.recall_score(
-            y, chances.argmax(1), labels=range(6), average="macro"
+            y.numpy(), chances.argmax(1).numpy(), labels=range(6), average="macro"
         ),
         "calibration_error": classification.multiclass_calibration_error(chances, y, 7),
     }
