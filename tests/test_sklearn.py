@@ -68,6 +68,8 @@ def test_the_classifier_matches_ridge_classifier(names):
 
 def assert_same_search(ours, theirs, *rows):
     ours, theirs = ours.fit(*rows), theirs.fit(*rows)
+    if theirs.cv and ((rows[2:] and rows[2] is not None) or getattr(theirs, "class_weight", None)):
+        pytest.importorskip("sklearn", "1.7", "before this, a fold's score ignored the weights")
     stored = ["cv_results_"] * bool(theirs.store_cv_results)
     for name in ("alpha_", "best_score_", "coef_", "intercept_", *stored):
         assert name == "coef_" or np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._compile import _disable_dynamo
 
 from torch_aihs import fitting
 from torch_aihs.batched import Inputs, Pull, Request, pulled
@@ -51,7 +52,7 @@ class _Deferred:
 def traced(
     inputs: Inputs, alpha: Any, fit_intercept: bool, dtype: torch.dtype, solver: AoptIHS
 ) -> Solution:
-    if not isinstance(alpha, Tensor | str):
+    if not isinstance(alpha, (Tensor, str)):
         alpha = torch.tensor(alpha, dtype=torch.float64, device="cpu")
     sketching = solver.sketch_size, solver.remainder, solver.ridge
     options = *sketching, solver.directions, solver.tol, solver.max_iter
@@ -121,8 +122,8 @@ torch.library.define(
     _BACKWARD, f"(Tensor of_coef, Tensor of_intercept, bool[] needs, {_ARGUMENTS}) -> Tensor[]"
 )
 # As in torch.library.custom_op: after a graph break, the compiler must not trace these bodies.
-torch.library.impl(_FORWARD, "default", torch._disable_dynamo(_forward))
-torch.library.impl(_BACKWARD, "default", torch._disable_dynamo(_backward))
+torch.library.impl(_FORWARD, "default", _disable_dynamo(_forward))
+torch.library.impl(_BACKWARD, "default", _disable_dynamo(_backward))
 torch.library.register_fake(_FORWARD, _fake_forward)
 torch.library.register_fake(_BACKWARD, _fake_backward)
 torch.library.register_autograd(_FORWARD, _differentiate, setup_context=_save)
