@@ -103,8 +103,12 @@ def test_columns_are_matched_by_name_in_batches_and_in_saved_statistics():
     saved = safetensors.torch.load(safetensors.torch.save(made.statistics_dict()))
     other = head().update(*(it.sample(frac=1, axis=1, random_state=0) for it in third))
     assert_fits(head().load_statistics_dict(saved).merge(other), x, y)
+    renamed = third[0].rename(columns={"x3": "other"})
     with pytest.raises(ValueError, match=r"x lacks the columns \['x3'\]"):
-        made.update(third[0].rename(columns={"x3": "other"}), third[1])
+        made.update(renamed.iloc[:, ::-1], third[1])
+    with pytest.warns(UserWarning, match="in their places"):
+        made.update(renamed, third[1])
+    assert_fits(made, x, y)
 
 
 def test_the_names_of_new_outputs_go_last():

@@ -1,6 +1,7 @@
 """The names of a data frame's columns, which every batch of a stream is matched to."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -50,10 +51,12 @@ def _join(argument: str, known: Names, given: Names) -> tuple[Names, list[int] |
         return given or known, None
     places, old = {name: at for at, name in enumerate(given)}, set(known)
     if missing := [name for name in known if name not in places]:
-        raise ValueError(
-            f"{argument} lacks the columns {missing[:5]}, which earlier batches had. Give every "
-            "batch the same columns."
-        )
+        lack = f"{argument} lacks the columns {missing[:5]}, which earlier batches had."
+        if any(places.get(name, at) != at for at, name in enumerate(known)):
+            raise ValueError(f"{lack} Give every batch the same columns.")
+        message = f"{lack} Those in their places are taken for them. If that is meant, pass arrays."
+        warnings.warn(message, UserWarning, stacklevel=2)
+        return known, None
     if len(places) < len(given) or len(old) < len(known):
         raise ValueError(f"{argument} repeats a column's name, in another order. Make them unique.")
     names = known + [name for name in given if name not in old]

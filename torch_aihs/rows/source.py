@@ -58,9 +58,7 @@ class Source:
     @property
     def fits_one_block(self) -> bool:
         """Whether a GPU holds these rows, and a float32 copy of them is a small temporary."""
-        is_single = self.dtype == torch.float32 and torch.float64 not in map(
-            stored_as, self.data[:2]
-        )
+        is_single = torch.float64 not in (self.dtype, *map(stored_as, self.data[:2]))
         is_there = self.device.type == "cuda" and self.in_place
         return is_single and is_there and len(self.data.x) <= self.rows_per_block()
 
@@ -84,10 +82,8 @@ class Source:
         n = len(whole.x)
         for start in self._counted(range(0, n, size)):
             rows = slice(start, min(start + size, n))
-            yield (
-                rows,
-                self.staged(whole if size >= n and not whole.x.is_sparse else whole.take(rows)),
-            )
+            is_whole = size >= n and not whole.x.is_sparse
+            yield rows, self.staged(whole if is_whole else whole.take(rows))
 
     def mixed_blocks(
         self, whole: Block, mixture: Mixture, size: int

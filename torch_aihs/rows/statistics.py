@@ -83,8 +83,10 @@ class Statistics(NamedTuple):
         return Statistics(*self[:2], *(nn.functional.pad(it, (0, count)) for it in self[2:]))
 
     def reordered(self, features: list[int] | None, targets: list[int] | None) -> "Statistics":
-        d = len(self.products)
-        features, targets = features or list(range(d)), targets or list(range(len(self.y_squares)))
+        """Columns that are not listed stay last."""
+        d, k = len(self.products), len(self.y_squares)
+        features, targets = features or list(range(d)), targets or []
+        targets = [*targets, *range(len(targets), k)]
         both = features + [d + at for at in targets]
         products = self.products[features][:, both]
         return Statistics(

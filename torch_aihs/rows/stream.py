@@ -125,11 +125,8 @@ def _check_values(batch: Data) -> None:
             continue
         require_finite(name, values)
         if values.dtype == torch.float64:
-            counts = [(it.abs().to_dense() > _LARGEST).sum(0).view(-1).cpu() for it in batch[:2]]
-            outside = (
-                torch.cat([counts[0], counts[0].new_tensor([name == "sample_weight"]), counts[1]])
-                > 0
-            )
+            x, y = ((it.abs().to_dense() > _LARGEST).any(0).view(-1).cpu() for it in batch[:2])
+            outside = torch.cat([x, x.new_tensor([name == "sample_weight"]), y])
             raise range_error(outside, batch.x.shape[1])
 
 
