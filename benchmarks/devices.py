@@ -53,5 +53,5 @@ def devices(names: list[str], device: str) -> Iterator[Row]:
                 row |= {"operations": counts.operations, "reads": counts.reads}
                 row |= {"float64 Gflop": counts.flops()[torch.float64] / 1e9}
                 row |= {f"{it}, ms": 1e3 * cards.seconds(counts, it) for it in cards.CARDS}
-                rows.append(row)
+                rows.append(row | {"T4, ms": None} if tf32 else row)  # which has no TF32
     yield from rows

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _TF32_BITS = -(1 << 13)  # the sign, the exponent and ten bits of the fraction
-_VOLTA = 7
+_VOLTA, _AMPERE = 7, 8  # the first cards with tensor cores, and with TF32
 
 
 def has_float64(device: torch.device) -> bool:
@@ -49,7 +49,9 @@ def _rounds_products(device: torch.device) -> bool:
 
 
 def _is_split(factor: Tensor) -> bool:
-    return factor.dtype == torch.float32 and factor.is_cuda and _rounds_products(factor.device)
+    if factor.dtype != torch.float32 or not factor.is_cuda or not _rounds_products(factor.device):
+        return False
+    return torch.cuda.get_device_properties(factor.device).major >= _AMPERE
 
 
 def terms_of(factor: Tensor, in_place: bool = False) -> list[Tensor]:
