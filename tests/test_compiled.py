@@ -78,6 +78,7 @@ def test_what_an_operator_cannot_take_runs_between_graphs():
         assert_near(function(*(rows := regression(n))), fit(*rows), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*get_attr", "ignore:Node .* target")  # torch 2.6, of constants
 def test_an_exported_solve_takes_other_sizes_and_refuses_a_second_derivative():
     class Fit(torch.nn.Module):
         def forward(self, x, y):

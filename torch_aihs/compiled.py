@@ -57,7 +57,8 @@ def traced(
     sketching = solver.sketch_size, solver.remainder, solver.ridge
     options = *sketching, solver.directions, solver.tol, solver.max_iter
     penalty = None if isinstance(alpha, str) else alpha
-    coef, intercept, ticket = _operator(*inputs[:3], penalty, bool(fit_intercept), dtype, *options)
+    x, y, weight, _ = inputs
+    coef, intercept, ticket = _operator(x, y, weight, penalty, bool(fit_intercept), dtype, *options)
     reports: Any = _Deferred(ticket, "report"), _Deferred(ticket, "reports")
     return Solution(coef, intercept, *reports)
 
