@@ -56,7 +56,7 @@ def test_a_fit_at_a_fixed_alpha(tf32):
     assert referee.error(coef) < min(1e-5, 3 * head.report.error.max())
 
 
-@either_way
+@pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_solve_of_a_default_probe(monkeypatch, tf32):
     (x, labels, _), solve = features(), Readout.fit
     with pretending("cuda", tf32=tf32) as counts:

@@ -24,7 +24,9 @@ def loss(x, y, weight, alpha):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("batch", [(), (3,)], ids=["one", "batch"])
+@pytest.mark.parametrize(
+    "batch", [(), pytest.param((3,), marks=pytest.mark.slow)], ids=["one", "batch"]
+)
 def test_values_and_gradients_at_more_sizes_than_torch_would_recompile_for(backend, batch):
     function = torch.compile(loss, fullgraph=True, backend=backend)
     for step in range(12):

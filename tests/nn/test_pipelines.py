@@ -17,7 +17,9 @@ def backbone():
 @pytest.mark.parametrize(
     ("strict", "options"),
     [
-        pytest.param(True, {"loss": "logistic", "normalize": True}, marks=needs_contexts),
+        pytest.param(
+            True, {"loss": "logistic", "normalize": True}, marks=[needs_contexts, pytest.mark.slow]
+        ),
         (False, {}),
         (False, {"layers": ["0", "2"], "standardize": True}),
     ],

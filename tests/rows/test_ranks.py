@@ -26,8 +26,15 @@ def launch(scenario, size, folder):
     assert not any(process.returncode for process in ranks), "\n".join(errors)
 
 
-@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.slow), 3])
-@pytest.mark.parametrize("scenario", ["agreement", "faults"])
+@pytest.mark.parametrize(
+    ("scenario", "size"),
+    [
+        ("agreement", 2),
+        ("faults", 3),
+        pytest.param("agreement", 3, marks=pytest.mark.slow),
+        pytest.param("faults", 2, marks=pytest.mark.slow),
+    ],
+)
 def test_ranks(scenario, size, tmp_path):
     launch(scenario, size, tmp_path)
 

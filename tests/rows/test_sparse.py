@@ -67,7 +67,7 @@ def test_rows_are_those_of_the_dense_matrix(index):
 @shapes
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("alpha", [0.0, 0.5, [0.0, 1.0, 30.0]], ids=str)
-def test_the_answer_is_the_svds(kernels, dtype, shape, fit_intercept, alpha):
+def test_the_answer_is_the_svds(dtype, shape, fit_intercept, alpha):
     (x, y), weight = documents(*shape, dtype), torch.rand(shape[0]) * (torch.arange(shape[0]) != 5)
     x[:, 1] *= 1 if fit_intercept else 1e-3
     options = {"alpha": alpha, "fit_intercept": fit_intercept, "sample_weight": weight}

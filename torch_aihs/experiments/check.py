@@ -2,6 +2,7 @@
 
 import platform
 import statistics
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch_aihs.kernels import native
 # Rows, features and targets: a probe's, a small one and a wide one.
 _SHAPES = [(50_000, 768, 10), (500, 32, 2), (300, 1024, 5)]
 _ACCURACY, _ROUNDS = 3e-5, 3
+_SETTLE_SECONDS = 0.3  # the referee's BLAS threads spin for a while, and would slow torch's
 
 
 def check(device_name: str) -> bool:
@@ -55,6 +57,7 @@ def _race(n: int, d: int, k: int, device: torch.device) -> tuple[Row, float]:
 def _timed(solve: Callable[[], Tensor], referee: Referee) -> tuple[float, float]:
     """Each run ends with its answer on the host, so that a device has finished."""
     error, times = referee.error(solve()), []
+    time.sleep(_SETTLE_SECONDS)
     for _ in range(_ROUNDS):
         start = now()
         solve().cpu()
