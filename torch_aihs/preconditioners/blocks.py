@@ -4,28 +4,34 @@ A block is UᵀU + D, for m sampled rows U and a diagonal D. It is held as a Cho
 with fewer rows than features, as the m × d matrix of Woodbury's identity.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_aihs.inputs.memory import at_most_a_share
 from torch_aihs.kernels.precision import factor_dtype, matmul, product, terms_of
-from torch_aihs.rows.dense import scatter_of
+from torch_aihs.rows.dense import gram_matrices
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Curvature
 
 _BYTES = 384 << 20  # for all the blocks: more classes get fewer rows each
 _MEMORY_SHARE = 1 / 8  # at most, since building them takes several times as much
 _GROUP_ELEMENTS = 1 << 22  # of the rows that are factored together
-_KERNEL_FEATURES = 384  # from which half the products repay a call for each class
 # From this many rows for each feature, a sample covers every direction without a ridge.
 _TALL = 2
+# So many features may be huge without asking for float64. Each costs a conjugate step at most.
+_HUGE_SHARE = 0.1
+# Measured against a dense product, for each value of a factor, and each of its rows or features.
+_GRAM_COST = 0.25
+_CHOLESKY_COST = 0.5
 
 
 class ClassBlocks:
     """The blocks of `curvature`'s classes. A single one serves every column of a gradient.
 
     Args:
-        dtype: The least precision to hold them in.
+        least_dtype: The least precision to hold them in.
 
     Attributes:
         size: The rows behind each block.
@@ -39,30 +45,31 @@ class ClassBlocks:
         alpha: Tensor,
         curvature: Curvature,
         size: int,
-        dtype: torch.dtype,
+        least_dtype: torch.dtype,
     ) -> None:
         d = design.n_features
         k = curvature.n_classes
         counts = design.total(torch.bincount(curvature.classes, minlength=k))
         masses = design.total(curvature.masses())
+        most_entries = int(design.read(counts.max()))
         variance = design.moments.x_squares / design.n_rows
-        alpha_shares = alpha / (masses * variance.max()).clamp(min=1e-300)  # of each diagonal
-        most_entries, alpha_share = design.read(torch.stack([counts.max(), alpha_shares.min()]))
-        wanted = max(min(size, int(most_entries)), 1)
-        m, dtype = _size_and_dtype(design, k, wanted, alpha_share, dtype)
+        large_variance = variance.topk(math.ceil(_HUGE_SHARE * d)).values[-1]
+
+        for dtype in (factor_dtype(least_dtype, design.device), torch.float64):
+            m = _affordable(design, k, max(min(size, most_entries), 1), dtype)
+            self.is_partial = m < min(_TALL * d, most_entries)
+            mixture, cut = curvature.sample(m)
+            # The paper's λI, for the rows left out. Measured: their whole mass up to m = d/4.
+            ridge = self.is_partial * min(1, (d / (4 * m)) ** 2) * m * design.total(cut)
+            jitter = _jitter(dtype, m, d) * masses
+            is_hidden = (jitter - ridge) * large_variance > alpha  # by rounding
+            if dtype == torch.float64 or not design.read(is_hidden.any()):
+                break
         self.size = m
-        self.is_partial = m < min(_TALL * d, most_entries)
-        self.flops = 3 * k * m * d * min(m, d)
+        self.flops = building_flops(k, m, d)
         self._is_low_rank = m < d
         self._fit_intercept = design.fit_intercept
-
-        mixture, cut = curvature.sample(m)
-        left_out = m * design.total(cut)
-        ridge = _jitter(dtype, m, d) * masses
-        if self.is_partial:
-            # The paper's λI, for the rows left out. Measured: their whole mass up to m = d/4.
-            ridge += min(1, (d / (4 * m)) ** 2) * left_out
-        diagonal = alpha[:, None] + ridge[:, None] * variance
+        diagonal = alpha[:, None] + (ridge + jitter)[:, None] * variance
         self._scale = diagonal.where(diagonal > 0, 1).rsqrt()
 
         self._mean = design.zeros(k, d)
@@ -89,8 +96,8 @@ class ClassBlocks:
             terms = terms_of(factors)
             inner = product(terms_of(values), [term.mT for term in terms])
             return values - product(terms_of(inner), terms)
-        half = torch.linalg.solve_triangular(factors, values.mT, upper=False)
-        return torch.linalg.solve_triangular(factors.mT, half, upper=True).mT
+        half = torch.linalg.solve_triangular(factors.mT, values.mT, upper=False)
+        return torch.linalg.solve_triangular(factors, half, upper=True).mT
 
     def _factor(self, classes: slice, augmented: Tensor) -> None:
         """From these classes' sampled rows of [X 1], which it overwrites."""
@@ -105,40 +112,34 @@ class ClassBlocks:
             self._inverse_mass[classes] = inverse_mass[:, 0, 0]
         rows.mul_(self._scale[classes, None].to(rows))
 
-        gram = matmul(rows, rows.mT) if self._is_low_rank else _gram_matrices(rows)
+        # 16-bit factors act as a ridge, which is below the jitter.
+        gram = matmul(rows, rows.mT) if self._is_low_rank else gram_matrices(rows, in_16_bits=True)
         diagonal = gram.diagonal(dim1=1, dim2=2).add_(1)
-        factor, failed = torch.linalg.cholesky_ex(gram)
+        # LAPACK works on columns, so these transposes spare it two slow copies.
+        factor, failed = torch.linalg.cholesky_ex(gram.mT)
         if failed.any():  # rounding cannot make it indefinite by more than this
             diagonal.mul_(1 + 4 * gram.shape[1] * torch.finfo(gram.dtype).eps)
             factor = torch.linalg.cholesky(gram)
-        if self._is_low_rank:  # L⁻¹U
-            factor = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True, left=False).mT
-        self._factors[classes] = factor
+        if self._is_low_rank:  # (L⁻¹U)ᵀ
+            factor = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True, left=False)
+        self._factors[classes] = factor.mT
 
 
-def _size_and_dtype(
-    design: StoredDesign, n_classes: int, wanted: int, alpha_share: float, dtype: torch.dtype
-) -> tuple[int, torch.dtype]:
-    """The rows that each block can afford, and float64 if float32's rounding would hide alpha."""
+def building_flops(n_classes: int, size: int, d: int) -> float:
+    """What blocks of this size cost to build, in the flops of a dense product."""
+    if size < d:
+        return 3 * n_classes * size**2 * d
+    return n_classes * d**2 * (_GRAM_COST * size + _CHOLESKY_COST * d)
+
+
+def _affordable(design: StoredDesign, n_classes: int, wanted: int, dtype: torch.dtype) -> int:
+    """The rows behind each block, of those that are wanted."""
     d = design.n_features
     room = min(design.gathered(at_most_a_share(_BYTES, _MEMORY_SHARE, design.device)))
-
-    def affordable(dtype: torch.dtype) -> int:
-        return room // (n_classes * d * dtype.itemsize)
-
-    dtype = factor_dtype(dtype, design.device)
-    if alpha_share < _jitter(dtype, min(wanted, affordable(torch.float32)), d):
-        dtype = torch.float64
-    if affordable(dtype) >= d:  # a factor is no larger, however many rows are behind it
-        return wanted, dtype
-    return max(min(wanted, affordable(dtype)), 1), dtype
-
-
-def _gram_matrices(rows: Tensor) -> Tensor:
-    d = rows.shape[2]
-    if d < _KERNEL_FEATURES:
-        return matmul(rows.mT, rows)
-    return torch.stack([scatter_of(block, d, rows.dtype).xx.to(rows) for block in rows])
+    most = room // (n_classes * d * dtype.itemsize)
+    if most >= d:  # a factor is no larger, however many rows are behind it
+        return wanted
+    return max(min(wanted, most), 1)
 
 
 def _jitter(dtype: torch.dtype, m: int, d: int) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_aihs.linalg.cg import Operator, ratio
 from torch_aihs.preconditioners.base import EPS
+from torch_aihs.rows.dense import gram_matrices
 
 # A long row is this many times as far from the others as they typically are from each other.
 _LONG = 10
@@ -39,12 +40,13 @@ def by_blocks(
         coupling: √w·p of the long rows, whose Hessian is w·diag(p) − w·ppᵀ.
     """
     curvature = curvature.index_add(2, long, coupling.square())
-    blocks = torch.stack([(x.T * own) @ x for own in curvature.flatten(0, 1)])
+    roots = curvature.sqrt().flatten(0, 1)
+    blocks = torch.cat([gram_matrices(x * root[None, :, None]) for root in roots])
     blocks = blocks.unflatten(0, curvature.shape[:2])
     diagonal = blocks.diagonal(dim1=2, dim2=3).add_(penalty)
     # Rounding cannot make it indefinite by more than this.
     diagonal.mul_(1 + 4 * len(x) * EPS).masked_fill_(diagonal <= 0, 1)
-    factors = torch.linalg.cholesky_ex(blocks).L
+    factors = torch.linalg.cholesky_ex(blocks.mT).L  # by columns, which spares a copy
 
     # Woodbury's identity: (LLᵀ − UUᵀ)⁻¹ = L⁻ᵀ(I + V(I − VᵀV)⁻¹Vᵀ)L⁻¹, with V = L⁻¹U.
     low_rank = x[long].T * coupling[:, :, None]

@@ -1,4 +1,4 @@
-"""The rows written out as matrices: for sketches and for QR."""
+"""The rows written out as matrices: for sketches, for QR and for their Gram matrices."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -10,11 +10,12 @@ from torch_aihs.inputs.memory import require_memory
 from torch_aihs.kernels.block import Block, Mixture
 from torch_aihs.kernels.gram import gram, zero_products
 from torch_aihs.kernels.mix import augment, mix
-from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.precision import float64_device, matmul
 from torch_aihs.rows.design import Scatter
 from torch_aihs.rows.stored import StoredDesign
 
 _BLOCK_ELEMENTS = 1 << 20
+_KERNEL_FEATURES = 384  # from which half the products repay a call for each matrix
 
 
 class Rows:
@@ -96,7 +97,9 @@ def sketched_rows(design: StoredDesign, sketch: Any, draw: int) -> tuple[Tensor,
     return matrix, sum(ranks.gather(len(matrix)))
 
 
-def scatter_of(matrix: Tensor, n_features: int, dtype: torch.dtype) -> Scatter:
+def scatter_of(
+    matrix: Tensor, n_features: int, dtype: torch.dtype, in_16_bits: bool = False
+) -> Scatter:
     """XᵀX and XᵀY of a matrix [X Y] that is already in memory, from products in `dtype`."""
     d = n_features
     k = matrix.shape[1] - d
@@ -107,8 +110,17 @@ def scatter_of(matrix: Tensor, n_features: int, dtype: torch.dtype) -> Scatter:
     no_shift = products.new_zeros(d + k)
     y = matrix[:, d:] if k else None
     block = Block(matrix[:, :d], y, None, no_shift[:d], no_shift[d:], dtype)
-    gram(block, products, products.new_zeros((2, d + 1 + k)))
+    gram(block, products, products.new_zeros((2, d + 1 + k)), in_16_bits=in_16_bits)
     return Scatter(products[:d, :d], products[:d, d + 1 : d + 1 + k])
+
+
+def gram_matrices(rows: Tensor, in_16_bits: bool = False) -> Tensor:
+    """XᵀX for each X of a batch, in its own dtype."""
+    d = rows.shape[2]
+    if d < _KERNEL_FEATURES:
+        return matmul(rows.mT, rows)
+    scatters = (scatter_of(matrix, d, rows.dtype, in_16_bits) for matrix in rows)
+    return torch.stack([scatter.xx.to(rows) for scatter in scatters])
 
 
 def triangle_of(design: StoredDesign) -> Tensor:
