@@ -26,7 +26,7 @@ from torch_aihs.linalg.stopping import (
     unconfirmed,
 )
 from torch_aihs.objectives.logistic import Evaluation, Logistic
-from torch_aihs.preconditioners.blocks import ClassBlocks
+from torch_aihs.preconditioners.blocks import ClassBlocks, building_flops
 from torch_aihs.rows.logits import largest_slide
 from torch_aihs.sketches.thinning import Curvature, Importance, Thinning
 
@@ -59,10 +59,8 @@ _SLOPE_NOISE = 1e-12
 # What a thinned product's and a solve's values cost, in a dense product's flops.
 _FLOPS_PER_ENTRY = 6
 _FLOPS_PER_FACTOR = 12
-# In the cost of building the blocks: what all the steps since must have cost before they are built
-# again, and what one step alone must have cost before they are built from twice the rows.
+# The blocks are built again once the steps since have cost this many times as much as they did.
 _REBUILD_AFTER = 1.5
-_GROW_AFTER = 4
 _LEAST_BLOCK_ROWS = 256
 _MOST_BLOCK_ROWS_PER_FEATURE = 8
 
@@ -271,14 +269,17 @@ class Newton:
         return d * (_FLOPS_PER_ENTRY * entries + _FLOPS_PER_FACTOR * factors)
 
     def _next_size(self) -> int:
-        n = self._objective.design.n_rows
-        d = self._objective.design.n_features
-        size = self.size
-        if size == 0:  # as many as cost about a pass
-            size = max(math.isqrt(n), 2 * n // d, _LEAST_BLOCK_ROWS)
-        elif self._blocks and self._flops_of_last_step > _GROW_AFTER * self._blocks.flops:
-            size *= 2
-        return min(size, max(_MOST_BLOCK_ROWS_PER_FEATURE * d, _LEAST_BLOCK_ROWS))
+        """The most rows whose blocks cost less than the last step did, and no fewer than before."""
+        design = self._objective.design
+        n = design.n_rows
+        d = design.n_features
+        most = max(_MOST_BLOCK_ROWS_PER_FEATURE * d, _LEAST_BLOCK_ROWS)
+        # At first, as many as cost about a pass.
+        least = self.size or max(math.isqrt(n), 2 * n // d, _LEAST_BLOCK_ROWS)
+        size = most
+        while size > least and building_flops(design.n_targets, size, d) > self._flops_of_last_step:
+            size //= 2
+        return min(max(size, least), most)
 
     def _precondition(self, gradient: Tensor) -> Tensor:
         blocks = self._blocks or self._shared_block()
