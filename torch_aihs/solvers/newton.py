@@ -43,7 +43,7 @@ _FULLER_BELOW_GAP = 1e-4
 _MOST_ENTRIES = 1 << 24  # of all the classes
 
 # The step after one that found this multiple of the tolerance is likely to be the last.
-_CONFIRM_BELOW = 100
+_CONFIRM_BELOW = 10
 # A confirming Hessian drops the entries under this share of their mean, and fewer each time.
 _DROPPED = 0.2
 
