@@ -161,6 +161,20 @@ def test_the_informative_rows_keep_the_steps_few():
     assert report.passes <= 70
 
 
+def rare_features(n=10_000, d=200, k=5):
+    """Like a sparse autoencoder's: the rarest fire in ten rows, which a sample misses."""
+    generator = np.random.default_rng(0)
+    x = 5 * generator.random((n, d)) * (generator.random((n, d)) < np.logspace(-0.5, -3, d))
+    logits = 0.6 * x @ generator.standard_normal((d, k)) + generator.gumbel(size=(n, k))
+    return torch.tensor(x).float(), torch.tensor(logits.argmax(1))
+
+
+def test_rare_features_add_few_steps():
+    head = AoptIHSLogistic(200, 5, alpha=0.01).fit(*rare_features())
+    assert head.report.converged
+    assert head.report.iterations <= 14
+
+
 @pytest.mark.parametrize("soft", [False, True])
 def test_an_absent_class_gets_no_probability(soft):
     x, y = classes(k=4)

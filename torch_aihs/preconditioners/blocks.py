@@ -20,6 +20,8 @@ _MEMORY_SHARE = 1 / 8  # at most, since building them takes several times as muc
 _GROUP_ELEMENTS = 1 << 22  # of the rows that are factored together
 # From this many rows for each feature, a sample covers every direction without a ridge.
 _TALL = 2
+# The share of a feature's known curvature that a block has, whatever its sample saw.
+_LEAST_SEEN = 0.5
 # So many features may be huge without asking for float64. Each costs a conjugate step at most.
 _HUGE_SHARE = 0.1
 # Measured against a dense product, for each value of a factor, and each of its rows or features.
@@ -32,6 +34,7 @@ class ClassBlocks:
 
     Args:
         least_dtype: The least precision to hold them in.
+        squares: Each feature's curvature over all the rows, where that is known.
 
     Attributes:
         size: The rows behind each block.
@@ -46,6 +49,7 @@ class ClassBlocks:
         curvature: Curvature,
         size: int,
         least_dtype: torch.dtype,
+        squares: Tensor | None = None,
     ) -> None:
         d = design.n_features
         k = curvature.n_classes
@@ -70,16 +74,19 @@ class ClassBlocks:
         self._is_low_rank = m < d
         self._fit_intercept = design.fit_intercept
         diagonal = alpha[:, None] + (ridge + jitter)[:, None] * variance
-        self._scale = diagonal.where(diagonal > 0, 1).rsqrt()
 
+        self._scale = design.zeros(k, d)
         self._mean = design.zeros(k, d)
         self._inverse_mass = design.zeros(k)
         self._factors = torch.empty((k, min(m, d), d), dtype=dtype, device=design.device)
         step = max(_GROUP_ELEMENTS // (m * d), 1)
         for first in range(0, k, step):
+            classes = slice(first, first + step)
             part = mixture.take(slice(first * m, (first + step) * m))
-            rows = design.mixed(part).to(dtype).view(-1, m, d + 1)
-            self._factor(slice(first, first + step), rows)
+            rows = self._centred(classes, design.mixed(part).to(dtype).view(-1, m, d + 1))
+            if squares is not None:
+                diagonal[classes] += _unseen(rows, squares)
+            self._factor(classes, rows, diagonal[classes])
 
     def solve(self, gradient: Tensor) -> Tensor:
         of_bias = gradient[-1]
@@ -99,8 +106,8 @@ class ClassBlocks:
         half = torch.linalg.solve_triangular(factors.mT, values.mT, upper=False)
         return torch.linalg.solve_triangular(factors, half, upper=True).mT
 
-    def _factor(self, classes: slice, augmented: Tensor) -> None:
-        """From these classes' sampled rows of [X 1], which it overwrites."""
+    def _centred(self, classes: slice, augmented: Tensor) -> Tensor:
+        """X, from these classes' sampled rows of [X 1], which it overwrites."""
         rows = augmented[..., :-1]
         ones = augmented[..., -1:]
         if self._fit_intercept:  # centring on the block's own mean separates the bias
@@ -110,8 +117,12 @@ class ClassBlocks:
             rows.addcmul_(ones, mean, value=-1)
             self._mean[classes] = mean[:, 0]
             self._inverse_mass[classes] = inverse_mass[:, 0, 0]
-        rows.mul_(self._scale[classes, None].to(rows))
+        return rows
 
+    def _factor(self, classes: slice, rows: Tensor, ridge: Tensor) -> None:
+        """From these classes' U, which it overwrites, and D."""
+        self._scale[classes] = ridge.where(ridge > 0, 1).rsqrt()
+        rows.mul_(self._scale[classes, None].to(rows))
         # 16-bit factors act as a ridge, which is below the jitter.
         gram = matmul(rows, rows.mT) if self._is_low_rank else gram_matrices(rows, in_16_bits=True)
         diagonal = gram.diagonal(dim1=1, dim2=2).add_(1)
@@ -140,6 +151,12 @@ def _affordable(design: StoredDesign, n_classes: int, wanted: int, dtype: torch.
     if most >= d:  # a factor is no larger, however many rows are behind it
         return wanted
     return max(min(wanted, most), 1)
+
+
+def _unseen(rows: Tensor, squares: Tensor) -> Tensor:
+    """A sample may miss a rare feature. With only alpha to hold it, a step would throw it far."""
+    seen = rows.square().sum(1).to(squares)
+    return (_LEAST_SEEN * squares - seen).clamp(min=0)
 
 
 def _jitter(dtype: torch.dtype, m: int, d: int) -> float:

@@ -300,7 +300,7 @@ class Newton:
             classes = torch.zeros_like(rows)
             even = Curvature(rows, classes, value * importance.values[rows], importance, 1)
             size = 2 * max(design.n_features, _LEAST_BLOCK_ROWS)
-            self._shared = ClassBlocks(
-                design, objective.alpha.max()[None], even, size, self._block_dtype
-            )
+            alpha = objective.alpha.max()[None]
+            squares = value * design.moments.x_squares
+            self._shared = ClassBlocks(design, alpha, even, size, self._block_dtype, squares)
         return self._shared
