@@ -15,7 +15,8 @@ from torch_aihs import AoptIHSLogistic, ConvergenceWarning
 from torch_aihs.inputs import arrays
 from torch_aihs.preconditioners import blocks
 from torch_aihs.rows import logits, source
-from torch_aihs.solvers import IHS, AoptIHS, dense_newton
+from torch_aihs.sklearn import AoptIHSLogisticRegression
+from torch_aihs.solvers import IHS, AoptIHS, dense_newton, newton
 
 GAP = {F32: 1e-4, F64: 1e-10}
 
@@ -173,6 +174,15 @@ def test_rare_features_add_few_steps():
     head = AoptIHSLogistic(200, 5, alpha=0.01).fit(*rare_features())
     assert head.report.converged
     assert head.report.iterations <= 14
+
+
+def test_rows_that_are_wrong_by_hundreds_of_logits_come_back_in_few_steps(monkeypatch):
+    monkeypatch.setattr(newton, "_WARM_UP_STEPS", 0)
+    x, y = classes(10_000, sharpness=10)
+    x = torch.cat([x, torch.zeros(10_000, 1).index_fill(0, torch.tensor([0, 1]), 1)], 1)
+    model = AoptIHSLogisticRegression(C=1e4, warm_start=True).fit(x, y)
+    model.coef_[:, -1] = [-300, -300, 600, 0]
+    assert model.fit(x, y).n_iter_[0] <= 25
 
 
 @pytest.mark.parametrize("soft", [False, True])

@@ -52,6 +52,11 @@ _DROPPED = 0.2
 # The damping fades with the square root of the gap.
 _DAMPING_PER_ERROR = 3
 _MOST_DAMPING = 0.3
+# A row that is wrong by hundreds of logits comes back by only 1/damping at each step. So, as in
+# Levenberg and Marquardt's method, a step that leaves this share of its slope cuts the damping.
+_TOO_SHORT = 0.6
+_DAMPING_CUT = 4
+_DAMPING_RECOVERY = 2
 
 # Once a step is solved, rounding leaves slopes of either sign below this share of the first.
 _SLOPE_NOISE = 1e-12
@@ -99,6 +104,7 @@ class Newton:
         """Yield each iterate's relative gap, for ever. Unless it `confirms`, they are rough."""
         self._objective = objective
         self._n_confirming = 0
+        self._damping_share = 1.0
         self._block_dtype = objective.design.working_dtype
         self.release()
         if self.masses is None:
@@ -116,6 +122,7 @@ class Newton:
             self.point = self.at.point
             if was_cut:
                 self._fullness *= _MORE_AFTER_CUT
+            self._adapt_damping(decrement)
 
             # The last point's gap was λ²/2 in a quadratic bowl, and λ² on an exponential slope.
             fall = (last.value - self.at.value).clamp(torch.zeros_like(decrement), decrement / 2)
@@ -123,6 +130,13 @@ class Newton:
             floors = objective.rounding_floor(self.at)
             now = Measurement(step, *objective.design.read(torch.cat([gaps, floors])))
             yield now if is_confirmed or not confirms else unconfirmed(now, tol)
+
+    def _adapt_damping(self, decrement: Tensor) -> None:
+        slope = self._objective.inner(self.at.gradient, self.direction)
+        if self._objective.design.read(ratio(slope.sum(), decrement.sum())) > _TOO_SHORT:
+            self._damping_share /= _DAMPING_CUT
+        else:
+            self._damping_share = min(_DAMPING_RECOVERY * self._damping_share, 1)
 
     def largest_slide(self, tol: float) -> float:
         """How far the last step went down any slope that may be holding back a gap of `tol`.
@@ -188,7 +202,7 @@ class Newton:
         thresholds = (self.masses / entries).where(objective.alpha > 0, 0)
         thinning = Thinning(self.importance, thresholds, objective.is_softmax)
         damping = min(_DAMPING_PER_ERROR * math.sqrt(gap), _MOST_DAMPING)
-        return objective.evaluate(point, thinning, damping)
+        return objective.evaluate(point, thinning, self._damping_share * damping)
 
     def _solve(self, tol: float) -> tuple[Tensor, Tensor]:
         """Newton's step and its decrement.
