@@ -10,7 +10,7 @@ from tests.logistic_reference import classes
 from tests.nn.test_logistic import assert_solved
 from tests.reference import F64, assert_near
 from torch_aihs import AlphaSearch, AoptIHSLogistic
-from torch_aihs.solvers import dense_newton
+from torch_aihs.solvers import AoptIHS, dense_newton
 
 GRID = np.logspace(-6, 3, 10)
 
@@ -81,3 +81,14 @@ def test_folds_in_a_batch_score_as_they_do_apart(monkeypatch, shape):
         monkeypatch.setattr(dense_newton, "suits", lambda design: False)
         apart = head.fit(x, y, weight).report.alpha_curve
     torch.testing.assert_close(together.scores, apart.scores, atol=1e-4, rtol=0)
+
+
+def test_a_large_problems_looser_path_scores_as_an_exact_one_does():
+    x, y = classes(30_000, 150, 6, condition=100, sharpness=30)
+    heads = [AoptIHSLogistic(150, 6, alpha="auto", solver=AoptIHS(tol=tol)) for tol in (None, 1e-8)]
+    loose, exact = (head.fit(x, y, progress=False).report.alpha_curve for head in heads)
+    shared = min(len(loose.alphas), len(exact.alphas))  # either may go one further down
+    torch.testing.assert_close(loose.scores[-shared:], exact.scores[-shared:], rtol=0.01, atol=0)
+    assert (
+        exact.scores[(exact.alphas - loose.chosen[0]).abs().argmin()] < 1.005 * exact.scores.min()
+    )

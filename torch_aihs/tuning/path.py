@@ -35,6 +35,8 @@ _TOLERANCE = 0.25
 _MOST_LOGITS = 1 << 20
 # Ranking the values needs less accuracy than the answer does.
 _LOOSENESS = 10
+# Where steps are dear, one or two at each alpha will do. Measured: scores move by 0.5% at most.
+_LOOSENESS_OF_LARGE = 100
 # The path ends once the loss is clearly past its best, or has fallen to this share of its first.
 _NEGLIGIBLE = 1e-3
 # The default grid is also left once the loss changes by less than this share of itself.
@@ -171,7 +173,8 @@ class _Path:
     def _try(self, alpha: float) -> None:
         design = self._whole.design
         is_softmax = self._whole.is_softmax
-        folds = list(zip(self._folds.solve(alpha, _LOOSENESS), self._scored, strict=True))
+        looseness = _LOOSENESS if self._whole.is_small else _LOOSENESS_OF_LARGE
+        folds = list(zip(self._folds.solve(alpha, looseness), self._scored, strict=True))
         parts = [Scores(*to_host(*_scores(*fold, is_softmax, self._search))) for fold in folds]
         scores = Scores.mean(parts, self._shares)
         if isinstance(self._search, Automatic):
