@@ -5,7 +5,10 @@ roughly they were found. With fewer rows than features they come from the dual f
 only as many as rows.
 """
 
+import enum
 import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,9 +24,37 @@ from torch_aihs.rows.wide import dual_form, weighted_rows, written_out
 
 # What rounding leaves in XXᵀ, as a share of its trace.
 _KERNEL_NOISE = 4 * EPS
+# The share of the tolerance that this may cost.
+_KERNEL_SHARE = 0.1
+# Cholesky's axes are rougher, and add conjugate steps. Measured: with more rows and fewer targets
+# than these, they cost less than the eigenvectors would.
+_CHOLESKY_ROWS = 400
+_CHOLESKY_TARGETS = 3
+_PANEL_COLUMNS = 128
 
 
-def kernel_noise(design: StoredDesign) -> float:
+class Route(enum.IntEnum):
+    """To a wide design's axes. Each is slower than the one before, and can stand in for it."""
+
+    CHOLESKY = enum.auto()
+    EIGENVECTORS = enum.auto()
+    HOUSEHOLDER = enum.auto()
+
+
+def route_for(design: StoredDesign, alpha: float, tol: float, is_shared: bool) -> Route:
+    """The quickest that is accurate enough. Fits that share their axes repay better ones."""
+    noise = _kernel_noise(design)
+    has_cheap_steps = design.n_rows > _CHOLESKY_ROWS and design.n_targets < _CHOLESKY_TARGETS
+    # Cholesky's adds the noise to every eigenvalue, so the objective is off in proportion.
+    if has_cheap_steps and not is_shared and noise <= _KERNEL_SHARE * tol * alpha:
+        return Route.CHOLESKY
+    # Any other error in the rows leaves a gap of its square.
+    if noise <= _KERNEL_SHARE * math.sqrt(tol) * alpha:
+        return Route.EIGENVECTORS
+    return Route.HOUSEHOLDER
+
+
+def _kernel_noise(design: StoredDesign) -> float:
     """The error in the eigenvalues, if they come from the dual form."""
     return _KERNEL_NOISE * float(design.host_moments.x_squares.sum()) if design.is_wide else 0.0
 
@@ -40,10 +71,11 @@ class PrincipalRows:
         long: The indices of its longest rows.
     """
 
-    def __init__(self, design: StoredDesign, trusts_kernel: bool) -> None:
+    def __init__(self, design: StoredDesign, route: Route) -> None:
+        self.route = route
         self.indices, root = weighted_rows(design)
         self.mean_weight = root.square().mean()
-        weighted, self._project, self._expand = _spanned(design, trusts_kernel)
+        weighted, self._project, self._expand = _spanned(design, route)
         n = len(weighted)
         self._rows = weighted.div_(root[:, None])
         self._bias = design.fit_intercept / n**0.5
@@ -52,7 +84,7 @@ class PrincipalRows:
         size = torch.linalg.vector_norm(self._rows).clamp(min=1e-300)
         rough = (self._rows / size).to(design.dtype)
         self._axes = None
-        if not (design.is_wide and trusts_kernel):  # else they lie along them already
+        if not design.is_wide or route is Route.HOUSEHOLDER:  # else they lie along them already
             gram = matmul(rough.T, rough)
             self._axes = torch.linalg.eigh(gram.double()).eigenvectors
             rough = matmul(rough, self._axes.to(rough.dtype))
@@ -93,26 +125,62 @@ class PrincipalRows:
         return self._expand(values if self._axes is None else self._axes @ values)
 
 
-def _spanned(design: StoredDesign, trusts_kernel: bool) -> tuple[Tensor, Operator, Operator]:
+class _Span(NamedTuple):
     """The weighted rows in an orthonormal basis of their span, and the ways into it and back."""
+
+    rows: Tensor
+    project: Operator
+    expand: Operator
+
+
+def _spanned(design: StoredDesign, route: Route) -> _Span:
     if not design.is_wide:
-        return written_out(design), _same, _same
+        return _Span(written_out(design), _same, _same)
     form = dual_form(design)
-    if trusts_kernel:
-        return _of_kernel(form, kernel_noise(design))
-    x = form.x if isinstance(form, DenseDualForm) else written_out(design)
-    basis = householder_basis(design, form, x)
-    return basis.reduced, basis.project, basis.expand
+    if route is Route.HOUSEHOLDER:
+        x = form.x if isinstance(form, DenseDualForm) else written_out(design)
+        basis = householder_basis(design, form, x)
+        return _Span(basis.reduced, basis.project, basis.expand)
+
+    noise = _kernel_noise(design)
+    span = _by_cholesky(form, noise) if route is Route.CHOLESKY else None
+    span = span or _by_eigenvectors(form, noise)
+    if form.is_centred:  # take out what the kernel was lifted by
+        unit = form.root / form.root.norm()
+        span.rows.addr_(unit, unit @ span.rows, alpha=-1)
+    return span
 
 
-def _of_kernel(form: DualForm, noise: float) -> tuple[Tensor, Operator, Operator]:
+def _by_cholesky(form: DualForm, noise: float) -> _Span | None:
+    """With XXᵀ = LLᵀ, the rows are L. None if rounding leaves no such factor.
+
+    L's columns fall in size much as the eigenvalues do. So it is nearly enough to turn each panel
+    of them to its own axes.
+    """
+    kernel = form.new_kernel(torch.float64)
+    kernel.diagonal().add_(noise)  # for rows that repeat
+    factor, failed = torch.linalg.cholesky_ex(kernel.mT)
+    if failed:
+        return None
+    panels = factor.split(_PANEL_COLUMNS, dim=1)
+    turns = [torch.linalg.eigh(panel.T @ panel).eigenvectors for panel in panels]
+    rows = torch.cat([panel @ turn for panel, turn in zip(panels, turns, strict=True)], dim=1)
+    axes = torch.block_diag(*turns)
+
+    def project(coef: Tensor) -> Tensor:
+        return axes.T @ torch.linalg.solve_triangular(factor, form.times(coef), upper=False)
+
+    def expand(coordinates: Tensor) -> Tensor:
+        dual = torch.linalg.solve_triangular(factor.T, axes @ coordinates, upper=True)
+        return form.transposed(dual)
+
+    return _Span(rows, project, expand)
+
+
+def _by_eigenvectors(form: DualForm, noise: float) -> _Span:
     values, vectors = form.eigen
     lengths = values.clamp(min=0).sqrt().where(values > noise, 0)
     whitening = vectors * lengths.reciprocal().where(lengths > 0, 0)
-    rows = vectors * lengths
-    if form.is_centred:  # take out what the kernel was lifted by
-        unit = form.root / form.root.norm()
-        rows.addr_(unit, unit @ rows, alpha=-1)
 
     def project(coef: Tensor) -> Tensor:
         return whitening.T @ form.times(coef)
@@ -120,7 +188,7 @@ def _of_kernel(form: DualForm, noise: float) -> tuple[Tensor, Operator, Operator
     def expand(coordinates: Tensor) -> Tensor:
         return form.transposed(whitening @ coordinates)
 
-    return rows, project, expand
+    return _Span(vectors * lengths, project, expand)
 
 
 def _same(coef: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torch_aihs.linalg.stopping import (
     looks_finished,
 )
 from torch_aihs.objectives.logistic import Logistic
-from torch_aihs.preconditioners.principal import PrincipalRows, kernel_noise
+from torch_aihs.preconditioners.principal import PrincipalRows, route_for
 from torch_aihs.rows.logits import intercept_at, largest_logit_gap, point_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Importance
@@ -32,8 +32,6 @@ from torch_aihs.solvers.newton import Newton
 from torch_aihs.solvers.report import Report, report_of, warn_of_accuracy
 
 _DEFAULT_MAX_ITER = 200
-# The share of √tol·alpha that rounding may leave in XXᵀ.
-_KERNEL_SHARE = 0.1
 # The bias of a class that never occurs, whose best one is −∞. The others' logits sum to zero, so
 # its probability is below e⁻⁵⁰ for any input.
 _NEVER = -50.0
@@ -84,7 +82,6 @@ class LogisticFit:
         self._sampled: Newton | None = None
         self._dense: DenseNewton | None = None
         self._is_dense = False  # whether that found the present point
-        self._trusts_kernel = True
         self._masses: Tensor | None = None
         self._doubts_start = False
 
@@ -136,12 +133,11 @@ class LogisticFit:
             self.design = in_float64
             self._descend(alphas, confirms=looseness == 1)
 
-    def rows_for(self, alpha: float, tol: float) -> PrincipalRows:
-        """The rows on their principal axes. The gap that an error in them leaves is its square."""
-        is_trusted = kernel_noise(self.design) <= _KERNEL_SHARE * math.sqrt(tol) * alpha
-        if self._dense is None or (self._trusts_kernel and not is_trusted):
-            self._trusts_kernel = is_trusted
-            rows = PrincipalRows(self.design, is_trusted)
+    def rows_for(self, alpha: float, tol: float, is_shared: bool) -> PrincipalRows:
+        """The rows on their principal axes, which a search's fits share."""
+        route = route_for(self.design, alpha, tol, is_shared)
+        if self._dense is None or self._dense.rows.route < route:
+            rows = PrincipalRows(self.design, route)
             self._dense = DenseNewton(self.design, rows, self.is_softmax)
         return self._dense.rows
 
@@ -218,7 +214,7 @@ class LogisticFit:
 
     def _descend_densely(self, alphas: list[float], confirms: bool) -> None:
         design = self.design
-        self.rows_for(min(alphas), self._run.tol)
+        self.rows_for(min(alphas), self._run.tol, is_shared=not confirms)
         dense = self._dense
         assert dense is not None
         coef = self._point[:-1]

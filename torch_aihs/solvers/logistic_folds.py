@@ -87,7 +87,7 @@ class _Together:
         design = whole.design
         tol = whole.tolerance(looseness)
         no_weights = design.zeros(design.n_features, design.n_targets)
-        rows = whole.rows_for(alpha, tol)
+        rows = whole.rows_for(alpha, tol, is_shared=True)
         if self._newton is None or self._newton.rows is not rows:
             self._newton = DenseNewton(design, rows, whole.is_softmax, self._weights)
             self._newton.start_from(no_weights, self._priors)
