@@ -203,7 +203,7 @@ class LogisticFit:
     def _sketch_size(self) -> int:
         if self._is_dense:
             return self.design.n_rows
-        return 0 if self._sampled is None else min(self._sampled.size, self.design.n_rows)
+        return 0 if self._sampled is None else min(self._sampled.blocks.size, self.design.n_rows)
 
     def _drop_bad_start(self, alphas: list[float]) -> None:
         """One from features in other units can be far worse than none, and hard to leave."""
@@ -261,7 +261,7 @@ class LogisticFit:
         self._follow(steps(), is_penalised, excess)
         self._point = newton.point
         self._masses = newton.masses
-        newton.release()
+        newton.blocks.release()
 
     def _follow(self, steps: Iterator[NewtonStep], is_penalised: bool, excess: float) -> None:
         run = self._run

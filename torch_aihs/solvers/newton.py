@@ -26,7 +26,7 @@ from torch_aihs.linalg.stopping import (
     unconfirmed,
 )
 from torch_aihs.objectives.logistic import Evaluation, Logistic
-from torch_aihs.preconditioners.blocks import ClassBlocks, building_flops
+from torch_aihs.preconditioners.upkeep import BlockUpkeep
 from torch_aihs.rows.logits import largest_slide
 from torch_aihs.sketches.thinning import Curvature, Importance, Thinning
 
@@ -61,14 +61,6 @@ _DAMPING_RECOVERY = 2
 # Once a step is solved, rounding leaves slopes of either sign below this share of the first.
 _SLOPE_NOISE = 1e-12
 
-# What a thinned product's and a solve's values cost, in a dense product's flops.
-_FLOPS_PER_ENTRY = 6
-_FLOPS_PER_FACTOR = 12
-# The blocks are built again once the steps since have cost this many times as much as they did.
-_REBUILD_AFTER = 1.5
-_LEAST_BLOCK_ROWS = 256
-_MOST_BLOCK_ROWS_PER_FEATURE = 8
-
 
 class Newton:
     """Its state carries over from one objective to the next, which warms a path's starts.
@@ -86,27 +78,20 @@ class Newton:
     direction: Tensor
     _last: Evaluation
     _objective: Logistic
-    _block_dtype: torch.dtype
 
     def __init__(self, point: Tensor, importance: Importance, size: int | None) -> None:
         self.point = point
-        self.size = size or 0
+        self.blocks = BlockUpkeep(importance, size)
         self.masses: Tensor | None = None
-        self._chooses_size = size is None
         self.importance = importance
         self._fullness = 1.0  # the multiple of the usual entries to keep
-        self._blocks: ClassBlocks | None = None
-        self._shared: ClassBlocks | None = None
-        self._flops_of_last_step = 0.0
-        self._flops_since_built = 0.0
 
     def steps(self, objective: Logistic, tol: float, confirms: bool) -> Iterator[Measurement]:
         """Yield each iterate's relative gap, for ever. Unless it `confirms`, they are rough."""
         self._objective = objective
         self._n_confirming = 0
         self._damping_share = 1.0
-        self._block_dtype = objective.design.working_dtype
-        self.release()
+        self.blocks.start(objective.design, objective.alpha, objective.is_softmax)
         if self.masses is None:
             self._warm_up()
         self.at = self._evaluate(1.0, self.point)
@@ -131,13 +116,6 @@ class Newton:
             now = Measurement(step, *objective.design.read(torch.cat([gaps, floors])))
             yield now if is_confirmed or not confirms else unconfirmed(now, tol)
 
-    def _adapt_damping(self, decrement: Tensor) -> None:
-        slope = self._objective.inner(self.at.gradient, self.direction)
-        if self._objective.design.read(ratio(slope.sum(), decrement.sum())) > _TOO_SHORT:
-            self._damping_share /= _DAMPING_CUT
-        else:
-            self._damping_share = min(_DAMPING_RECOVERY * self._damping_share, 1)
-
     def largest_slide(self, tol: float) -> float:
         """How far the last step went down any slope that may be holding back a gap of `tol`.
 
@@ -155,11 +133,6 @@ class Newton:
     def _weights(self) -> Tensor:
         design = self._objective.design
         return weights_of(design.data).to(design.device)
-
-    def release(self) -> None:
-        """Free the blocks, which only one objective can use."""
-        self._blocks = None
-        self._shared = None
 
     def _warm_up(self) -> None:
         objective = self._objective
@@ -204,15 +177,22 @@ class Newton:
         damping = min(_DAMPING_PER_ERROR * math.sqrt(gap), _MOST_DAMPING)
         return objective.evaluate(point, thinning, self._damping_share * damping)
 
+    def _adapt_damping(self, decrement: Tensor) -> None:
+        slope = self._objective.inner(self.at.gradient, self.direction)
+        if self._objective.design.read(ratio(slope.sum(), decrement.sum())) > _TOO_SHORT:
+            self._damping_share /= _DAMPING_CUT
+        else:
+            self._damping_share = min(_DAMPING_RECOVERY * self._damping_share, 1)
+
     def _solve(self, tol: float) -> tuple[Tensor, Tensor]:
         """Newton's step and its decrement.
 
         Rounding can make the blocks indefinite. The decrement then says nothing of the gap.
         """
         direction, decrement, is_definite = self._conjugate_steps(tol)
-        if not is_definite and self._block_dtype != torch.float64:
-            self._block_dtype = torch.float64
-            self.release()
+        if not is_definite and self.blocks.dtype != torch.float64:
+            self.blocks.dtype = torch.float64
+            self.blocks.release()
             direction, decrement, is_definite = self._conjugate_steps(tol)
         if not is_definite:  # no loss is negative, so the gap is at most the whole value
             decrement = torch.maximum(decrement, 2 * self.at.value)
@@ -222,7 +202,7 @@ class Newton:
         """Also whether every slope vᵀM⁻¹v was at least zero."""
         objective = self._objective
         at = self.at
-        flops_per_step = self._update_blocks()
+        self._update_blocks()
         iterates = conjugate_gradients(
             functools.partial(objective.hessian_product, at),
             self._precondition,
@@ -254,67 +234,19 @@ class Newton:
             if is_solved or not is_definite:
                 break
             last = now
-        self._flops_of_last_step = step * flops_per_step
-        self._flops_since_built += self._flops_of_last_step
+        self.blocks.record(step)
         # A quadratic falls by half of `left` at most.
         decrement = now.gain + left / 2 if is_last else now.gain
         if step == MOST_INNER_STEPS:  # count on as much again from as many more
             decrement = decrement + step * rise
         return now.point, decrement, is_definite
 
-    def _update_blocks(self) -> float:
-        """Rebuild them if that is due, and give the cost of a step of conjugate gradients."""
+    def _update_blocks(self) -> None:
         assert self.at.hessian is not None
         design = self._objective.design
         curvature = Curvature.of(self.at.hessian, self.importance, design.n_targets)
         self.masses = design.total(curvature.masses())
-        if self._blocks is None or self._flops_since_built > _REBUILD_AFTER * self._blocks.flops:
-            if self._chooses_size:
-                self.size = self._next_size()
-            self._blocks = None  # their memory is freed before the new ones take theirs
-            self._blocks = ClassBlocks(
-                design, self._objective.alpha, curvature, self.size, self._block_dtype
-            )
-            self._flops_since_built = 0.0
-
-        d = design.n_features
-        entries = design.read(design.total(design.zeros() + len(curvature.rows)))
-        factors = design.n_targets * min(self._blocks.size, d)
-        return d * (_FLOPS_PER_ENTRY * entries + _FLOPS_PER_FACTOR * factors)
-
-    def _next_size(self) -> int:
-        """The most rows whose blocks cost less than the last step did, and no fewer than before."""
-        design = self._objective.design
-        n = design.n_rows
-        d = design.n_features
-        most = max(_MOST_BLOCK_ROWS_PER_FEATURE * d, _LEAST_BLOCK_ROWS)
-        # At first, as many as cost about a pass.
-        least = self.size or max(math.isqrt(n), 2 * n // d, _LEAST_BLOCK_ROWS)
-        size = most
-        while size > least and building_flops(design.n_targets, size, d) > self._flops_of_last_step:
-            size //= 2
-        return min(max(size, least), most)
+        self.blocks.update(curvature)
 
     def _precondition(self, gradient: Tensor) -> Tensor:
-        blocks = self._blocks or self._shared_block()
-        direction = blocks.solve(gradient)
-        if blocks is self._blocks and blocks.is_partial:
-            # Their ridge swamps the directions in which x is small. This restores them.
-            direction += self._shared_block().solve(gradient)
-        return self._objective.project(direction)
-
-    def _shared_block(self) -> ClassBlocks:
-        """The Hessian's block where all classes are equally likely."""
-        if self._shared is None:
-            objective = self._objective
-            design = objective.design
-            importance = self.importance
-            value = 1 / design.n_targets if objective.is_softmax else 1 / 4
-            rows = importance.values.nonzero()[:, 0]
-            classes = torch.zeros_like(rows)
-            even = Curvature(rows, classes, value * importance.values[rows], importance, 1)
-            size = 2 * max(design.n_features, _LEAST_BLOCK_ROWS)
-            alpha = objective.alpha.max()[None]
-            squares = value * design.moments.x_squares
-            self._shared = ClassBlocks(design, alpha, even, size, self._block_dtype, squares)
-        return self._shared
+        return self._objective.project(self.blocks.solve(gradient))
