@@ -24,6 +24,7 @@ _MOST_OUTLIERS = 64
 _HUGE = 1e30
 # The logarithm of any float64 lies within ± this, so it can share a sort key with larger parts.
 _LOG_RANGE = 1024
+_KEY_STEPS = 1 << 24  # to each unit of that key, since integers sort several times as fast
 # Irrational steps for rows and classes. Their multiples, modulo 1, are spread evenly.
 _THINNING_STEPS = (0.6180339887498949, 0.4142135623730951)
 _SAMPLING_STEPS = (0.7548776662466927, 0.5698402909980532)
@@ -160,7 +161,7 @@ class Curvature(NamedTuple):
         is_certain = self.importance.outliers[rows]
         # One sort orders them by class, then outliers first, and then by priority.
         keys = _LOG_RANGE * (4 * classes - 2 * is_certain) - priorities.clamp(min=1e-300).log()
-        order = keys.argsort(stable=True)
+        order = (keys * _KEY_STEPS).long().argsort(stable=True)
 
         # A table with a row for each class, and one more column than `size` for the cut.
         counts = torch.bincount(classes, minlength=self.n_classes)[:, None]
