@@ -16,6 +16,8 @@ template <class T>
 class ThinnedWorker {
  public:
   static constexpr int kTile = 4;  // entries that share each load of the row
+  // In columns. Each of the two sweeps over a row fetches half of the next.
+  static constexpr i64 kFetchEvery = 2 * kCacheLine / sizeof(T);
 
   ThinnedWorker(const Block& block, const ThinnedArguments& arguments, const T* coef)
       : block_(block), arguments_(arguments), coef_(coef),
@@ -75,7 +77,7 @@ class ThinnedWorker {
     Vec<T> sum[Size][kVectors] = {};
     Prefetch prefetch = prefetch_;
     for (i64 j = 0, d = d_; j < d; j += kVectors * kLanes<T>) {
-      prefetch.advance<1>();
+      if (j % kFetchEvery == 0) prefetch.advance<1>();
       UNROLL for (int v = 0; v < kVectors; ++v) {
         const Vec<T> x = load(row + j + v * kLanes<T>);
         UNROLL for (int e = 0; e < Size; ++e) sum[e][v] += x * load(coef[e] + j + v * kLanes<T>);
@@ -111,10 +113,13 @@ class ThinnedWorker {
       recent[e] = recent_ + classes[e] * stride_;
       factor[e] = broadcast(T(factors[e]));
     }
+    Prefetch prefetch = prefetch_;
     for (i64 j = 0, d = d_; j < d; j += kLanes<T>) {
+      if (j % kFetchEvery == 0) prefetch.advance<1>();
       const Vec<T> x = load(row + j);
       UNROLL for (int e = 0; e < Size; ++e) store(recent[e] + j, load(recent[e] + j) + factor[e] * x);
     }
+    prefetch_ = prefetch;
   }
 
   void flush(i64 target) {
