@@ -33,25 +33,27 @@ _CHOLESKY_TARGETS = 3
 _PANEL_COLUMNS = 128
 
 
-class Route(enum.IntEnum):
-    """To a wide design's axes. Each is slower than the one before, and can stand in for it."""
+class Factorisation(enum.IntEnum):
+    """For a wide design's axes. Each is slower than the one before, and can stand in for it."""
 
     CHOLESKY = enum.auto()
     EIGENVECTORS = enum.auto()
     HOUSEHOLDER = enum.auto()
 
 
-def route_for(design: StoredDesign, alpha: float, tol: float, is_shared: bool) -> Route:
+def factorisation_for(
+    design: StoredDesign, alpha: float, tol: float, is_shared: bool
+) -> Factorisation:
     """The quickest that is accurate enough. Fits that share their axes repay better ones."""
     noise = _kernel_noise(design)
     has_cheap_steps = design.n_rows > _CHOLESKY_ROWS and design.n_targets < _CHOLESKY_TARGETS
     # Cholesky's adds the noise to every eigenvalue, so the objective is off in proportion.
     if has_cheap_steps and not is_shared and noise <= _KERNEL_SHARE * tol * alpha:
-        return Route.CHOLESKY
+        return Factorisation.CHOLESKY
     # Any other error in the rows leaves a gap of its square.
     if noise <= _KERNEL_SHARE * math.sqrt(tol) * alpha:
-        return Route.EIGENVECTORS
-    return Route.HOUSEHOLDER
+        return Factorisation.EIGENVECTORS
+    return Factorisation.HOUSEHOLDER
 
 
 def _kernel_noise(design: StoredDesign) -> float:
@@ -71,11 +73,11 @@ class PrincipalRows:
         long: The indices of its longest rows.
     """
 
-    def __init__(self, design: StoredDesign, route: Route) -> None:
-        self.route = route
+    def __init__(self, design: StoredDesign, factorisation: Factorisation) -> None:
+        self.factorisation = factorisation
         self.indices, root = weighted_rows(design)
         self.mean_weight = root.square().mean()
-        weighted, self._project, self._expand = _spanned(design, route)
+        weighted, self._project, self._expand = _spanned(design, factorisation)
         n = len(weighted)
         self._rows = weighted.div_(root[:, None])
         self._bias = design.fit_intercept / n**0.5
@@ -84,7 +86,8 @@ class PrincipalRows:
         size = torch.linalg.vector_norm(self._rows).clamp(min=1e-300)
         rough = (self._rows / size).to(design.dtype)
         self._axes = None
-        if not design.is_wide or route is Route.HOUSEHOLDER:  # else they lie along them already
+        if not design.is_wide or factorisation is Factorisation.HOUSEHOLDER:
+            # The other factorisations give rows that lie along their axes already.
             gram = matmul(rough.T, rough)
             self._axes = torch.linalg.eigh(gram.double()).eigenvectors
             rough = matmul(rough, self._axes.to(rough.dtype))
@@ -133,17 +136,17 @@ class _Span(NamedTuple):
     expand: Operator
 
 
-def _spanned(design: StoredDesign, route: Route) -> _Span:
+def _spanned(design: StoredDesign, factorisation: Factorisation) -> _Span:
     if not design.is_wide:
         return _Span(written_out(design), _same, _same)
     form = dual_form(design)
-    if route is Route.HOUSEHOLDER:
+    if factorisation is Factorisation.HOUSEHOLDER:
         x = form.x if isinstance(form, DenseDualForm) else written_out(design)
         basis = householder_basis(design, form, x)
         return _Span(basis.reduced, basis.project, basis.expand)
 
     noise = _kernel_noise(design)
-    span = _by_cholesky(form, noise) if route is Route.CHOLESKY else None
+    span = _by_cholesky(form, noise) if factorisation is Factorisation.CHOLESKY else None
     span = span or _by_eigenvectors(form, noise)
     if form.is_centred:  # take out what the kernel was lifted by
         unit = form.root / form.root.norm()

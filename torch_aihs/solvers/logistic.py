@@ -21,7 +21,7 @@ from torch_aihs.linalg.stopping import (
     looks_finished,
 )
 from torch_aihs.objectives.logistic import Logistic
-from torch_aihs.preconditioners.principal import PrincipalRows, route_for
+from torch_aihs.preconditioners.principal import PrincipalRows, factorisation_for
 from torch_aihs.rows.logits import intercept_at, largest_logit_gap, point_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Importance
@@ -135,9 +135,9 @@ class LogisticFit:
 
     def rows_for(self, alpha: float, tol: float, is_shared: bool) -> PrincipalRows:
         """The rows on their principal axes, which a search's fits share."""
-        route = route_for(self.design, alpha, tol, is_shared)
-        if self._dense is None or self._dense.rows.route < route:
-            rows = PrincipalRows(self.design, route)
+        factorisation = factorisation_for(self.design, alpha, tol, is_shared)
+        if self._dense is None or self._dense.rows.factorisation < factorisation:
+            rows = PrincipalRows(self.design, factorisation)
             self._dense = DenseNewton(self.design, rows, self.is_softmax)
         return self._dense.rows
 
