@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.logistic_reference import Reference, classes
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, assert_near, error, regression
 from tests.sketches.test_contract import SKETCHES
@@ -168,6 +169,22 @@ def test_every_entry_runs_on_a_pretend_device(entry, kind, tf32):
     is_forward = entry in ("probe", "multilabel", "evaluation", "logistic probe")
     assert_near(found, expected, 4e-3 if tf32 and is_forward else 1e-4)
     assert counts.operations > len(arguments) + 1
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+@pytest.mark.parametrize(
+    ("n", "d", "solver"),
+    [(410, 420, AoptIHS()), (1000, 400, AoptIHS(sketch_size=800))],
+    ids=["axes from a Cholesky factor", "full blocks from the Gram kernel"],
+)
+def test_logistic_fits_of_many_features_run_on_a_pretend_device(kind, n, d, solver):
+    x, labels = classes(n, d, 2)
+    with pretending(kind, tf32=kind == "cuda"):
+        made = AoptIHSLogistic(d, 1, device="meta", solver=solver).to_empty(device=kind)
+        made.fit(x.to(kind), labels.to(kind))
+        coef, intercept = made.weight.detach().cpu(), made.bias.detach().cpu()
+    assert made.report.converged
+    assert Reference(x, labels[:, None], 1).gap(coef, intercept) < 1e-4
 
 
 @pytest.mark.parametrize(("tf32", "expected"), [(False, 1 + 2**-12), (True, 1)])
