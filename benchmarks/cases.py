@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +86,20 @@ def ours(case: Case, solver: Solver | None = None) -> Tensor:
 def one_pool() -> AbstractContextManager[object]:
     """SciPy's wheel has a BLAS of its own, whose threads would fight NumPy's for the cores."""
     return _POOLS.select(filepath=_SCIPY_POOLS).limit(limits=1)
+
+
+@contextmanager
+def openmp_restored() -> Iterator[None]:
+    """For a peer that leaves OpenMP dynamic, which gives torch one thread on a busy machine."""
+    pools = _POOLS.select(user_api="openmp")
+    runtimes = [controller.dynlib for controller in pools.lib_controllers]
+    settings = [runtime.omp_get_dynamic() for runtime in runtimes]
+    with pools.limit():  # restores the numbers of threads
+        try:
+            yield
+        finally:
+            for runtime, is_dynamic in zip(runtimes, settings, strict=True):
+                runtime.omp_set_dynamic(is_dynamic)
 
 
 def ridge(x: np.ndarray, y: np.ndarray, alpha: float, fit_intercept: bool) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from benchmarks import figures, real_features
 from benchmarks import logistic_peers as peers
-from benchmarks.cases import OURS, one_pool
+from benchmarks.cases import OURS, one_pool, openmp_restored
 from benchmarks.logistic_peers import Enough, Problem, Watch
 from benchmarks.measure import once, weighed
 from torch_aihs import AlphaSearch, AoptIHSLogistic, LinearProbe
@@ -91,7 +91,7 @@ def _race(name: str, problem: Problem, patience: float, count: int) -> tuple[lis
         # float64 is for a peer that float32 stops short. A quick one's best of five runs counts.
         for dtype in [torch.float32, torch.float64] * (5 if seconds < 1 else 1):
             watches.append(Watch(problem, minimum, patience * seconds))
-            with one_pool(), contextlib.suppress(Enough):
+            with one_pool(), openmp_restored(), contextlib.suppress(Enough):
                 solve(watches[-1], dtype)
                 continue
             if seconds >= 1:
