@@ -16,6 +16,8 @@ from torch_aihs.rows.stored import StoredDesign
 
 # The (rows, classes) values that a block may hand on.
 _CURVATURE_ELEMENTS = 1 << 22
+# Fewer logits than that, since watching them takes several float64 copies.
+_WATCHED_LOGITS = 1 << 19
 
 
 def point_of(design: StoredDesign, coef: Tensor, intercept: Tensor) -> Tensor:
@@ -122,5 +124,5 @@ def largest_slide(design: StoredDesign, direction: Tensor, hessian: Thinned, bar
 
 def _logits(design: StoredDesign, point: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
     offset = point[-1] + design.centring.rest[: design.n_features] @ point[:-1]
-    for rows, block, values in design.fitted(point[:-1]):
+    for rows, block, values in design.fitted(point[:-1], _WATCHED_LOGITS):
         yield rows, block, values.to(offset.device) + offset

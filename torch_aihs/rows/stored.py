@@ -335,12 +335,14 @@ class StoredDesign(Design):
         """‖Xv‖², for any number of columns v."""
         return self.residual_sums(vectors, with_targets=False, with_products=False).fitted_squares
 
-    def fitted(self, vectors: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
+    def fitted(
+        self, vectors: Tensor, most_values: int = _FITTED_ELEMENTS
+    ) -> Iterator[tuple[slice, Block, Tensor]]:
         """XV for the centred, unweighted local rows, block by block, in the working precision."""
         count = vectors.shape[1]
         operand = vectors.T.contiguous()
         offset = -self.centring.rest[: self.n_features] @ vectors
-        size = min(self.source.rows_per_block(2 * vectors.numel()), _FITTED_ELEMENTS // count + 1)
+        size = min(self.source.rows_per_block(2 * vectors.numel()), most_values // count + 1)
         for rows, block in self.blocks(size):
             values = block.x.new_empty((len(block.x), count), dtype=block.dtype)
             fused(block._replace(y=None), operand, offset, fitted=values)
