@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import cases
-from tests import cards
+from benchmarks import cards, cases
 from tests.pretend import pretending
 from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe
 from torch_aihs.display.table import Row

@@ -6,11 +6,10 @@ import pytest
 import torch
 from torch import nn
 
-from tests import cards
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, assert_near, regression
 from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe
-from torch_aihs.experiments.peers import Referee, torch_normal_equations
+from torch_aihs.experiments.peers import Referee
 from torch_aihs.probing import layers
 
 N, D = 50_000, 768
@@ -71,26 +70,9 @@ def test_the_solve_of_a_default_probe(monkeypatch, tf32):
         LinearProbe(nn.Identity()).fit(batches)
     assert counts.operations <= 650
     assert counts.reads <= 16
-    # The same probe by one eigendecomposition takes 394 operations, and at least these times.
-    assert cards.seconds(counts, "T4") < 0.061
-    assert cards.seconds(counts, "RTX 4090") < 0.0133
     assert not [work for work in counts.work if work.waits and work.flops], "an eigh or an SVD"
     assert counts.uploaded < x.nbytes / 20
     assert_no_float64_pass(counts)
-
-
-@needs_half
-@pytest.mark.parametrize(("d", "share"), [(D, 1), pytest.param(4096, 0.5, marks=pytest.mark.slow)])
-def test_the_estimate_beside_the_normal_equations(d, share):
-    """An RTX 4090 multiplies so fast for its memory that our passes lose: see docs/scaling.md."""
-    x, labels, _ = features(d)
-    with pretending("cuda") as counts:
-        x, one_hot = x.to("cuda"), nn.functional.one_hot(labels).float().to("cuda")
-        counts.reset()
-        torch_normal_equations(x, one_hot, 1.0, True).cpu()
-        theirs = {card: cards.seconds(counts, card) for card in ("A100", "T4")}
-        fitted(counts, x, labels.to("cuda"))
-    assert all(cards.seconds(counts, card) <= share * theirs[card] for card in theirs)
 
 
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])

@@ -1,11 +1,8 @@
 import ast
-import pickle
 import re
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "torch_aihs").rglob("*.py"))
@@ -47,30 +44,6 @@ def test_the_solvers_know_nothing_of_ranks():
 def test_the_package_and_the_notebooks_name_no_file_outside_the_checkout():
     for path in [*SOURCES, *(ROOT / "notebooks").glob("*.ipynb")]:
         assert not re.search(r"\.\./(\.\./|shared)", path.read_text()), path
-
-
-RELEASED_PATHS = [
-    "experiments.paper.design.Exhibit",
-    "experiments.table.Table",
-    "fitting.Solution",
-    "functional.Solution",
-    "nn.probe.LinearProbe",
-    "nn.probing.readout.Readout",
-    "problem.rows.Rows",
-    "problem.stream.Stream",
-    "rows.dense.Rows",
-    "sketches.base.RandomSketch",
-    "sketches.base.on_device",
-    "solvers.alpha.AlphaSearch",
-    "solvers.aopt_ihs.Algorithm3",
-    "solvers.report.AlphaCurve",
-]
-
-
-@pytest.mark.parametrize("path", RELEASED_PATHS)
-def test_a_name_is_found_at_its_released_path(path):
-    module, _, name = path.rpartition(".")
-    assert pickle.loads(f"ctorch_aihs.{module}\n{name}\n.".encode()).__name__ == name
 
 
 def test_nothing_uses_an_fft():

@@ -1,9 +1,10 @@
 """Least-squares and logistic heads for PyTorch that solve their own weights."""
 
-from torch_aihs import _moved, kernels, sketches, solvers
+from torch_aihs import kernels, sketches, solvers
 from torch_aihs.features.feature_extractor import FeatureExtractor
 from torch_aihs.features.feature_set import FeatureSet
-from torch_aihs.functional import Solution, lstsq
+from torch_aihs.fitting.solution import Solution
+from torch_aihs.functional import lstsq
 from torch_aihs.kernels.hadamard import hadamard_transform
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
@@ -12,8 +13,6 @@ from torch_aihs.solvers.report import ConvergenceWarning, Report
 from torch_aihs.studies.result import SweepResult
 from torch_aihs.studies.sweeping import sweep
 from torch_aihs.tuning.search import AlphaSearch
-
-_moved.keep_paths()
 
 __all__ = [
     "AlphaSearch",

@@ -5,7 +5,6 @@ import torch
 from torch import nn
 
 from tests.probing.helpers import probe_of
-from torch_aihs import LinearProbe
 
 X, Y = torch.randn(30, 5, 4, generator=torch.Generator().manual_seed(0)), torch.arange(30) % 3
 
@@ -74,12 +73,3 @@ def test_all_layers_load_before_any_batch_is_seen():
     probe, fresh = probe_of(backbone, layers="all").fit([(X, Y)]), probe_of(backbone, layers="all")
     fresh.load_state_dict(probe.state_dict())
     torch.testing.assert_close(fresh(X), probe(X), rtol=0, atol=0)
-
-
-def test_a_whole_probe_pickled_before_there_were_records_still_predicts():
-    probe, blank = saved()[0], LinearProbe.__new__(LinearProbe)
-    added = {"normalize", "unpack", "check", "_record", "_findings", "_doubts", "_remedies"}
-    old = {name: value for name, value in vars(probe).items() if name not in added}
-    expected = probe(X)
-    blank.__setstate__(old)
-    assert torch.equal(blank(X), expected)

@@ -267,13 +267,6 @@ def test_scikit_learns_own_defaults_and_a_fold_that_lacks_a_class():
     assert model.scores_[0].item() == pytest.approx(-np.log(3))
 
 
-@pytest.mark.parametrize("kind", [AoptIHSRidge, AoptIHSRidgeClassifier])
-def test_a_model_pickled_with_the_first_keywords_can_be_cloned(kind):
-    model, first = kind(3.0), ("alpha", "fit_intercept", "solver", "class_weight")
-    model.__dict__ = {name: it for name, it in vars(model).items() if name in first}
-    assert sklearn.clone(pickle.loads(pickle.dumps(model))).get_params() == kind(3.0).get_params()
-
-
 def test_a_refit_leaves_no_result_of_the_fit_before():
     x = np.random.default_rng(0).normal(size=(90, 4))
     labels = x[:, 0] > 0

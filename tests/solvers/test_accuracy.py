@@ -11,8 +11,7 @@ import torch
 from tests import nist
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, array, both_dtypes, error, needs_data, regression
-from torch_aihs import AoptIHSLinear, ConvergenceWarning, lstsq
-from torch_aihs.functional import Solution
+from torch_aihs import AoptIHSLinear, ConvergenceWarning, Solution, lstsq
 from torch_aihs.rows import rates
 from torch_aihs.solvers import AoptIHS
 

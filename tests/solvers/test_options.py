@@ -15,7 +15,6 @@ UNUSED = {
     "sketch_size=400": (AoptIHS(400), X),
     "remainder='sketch'": (AoptIHS(remainder="sketch"), X[:4]),
     "remainder='ridge' and ridge=0.2": (AoptIHS(remainder="ridge", ridge=0.2), X[:, [0, 0, 1]]),
-    "remainder='exact'": (dataclasses.replace(AoptIHS.paper(), remainder="exact", ridge=None), X),
 }
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any
 
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.pooling import Layout
@@ -79,30 +78,3 @@ class Reading:
     skip_first: int = 0
     skip_ids: tuple[int, ...] = ()
     stops_early: bool = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "senses" in state:
-            state = _from_released_pickle(state)
-        vars(self).update(state)
-
-
-def _from_released_pickle(state: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a reading that was pickled under its earlier names."""
-    remedies = {
-        "masked out": Remedy.MASKED,
-        "moved to the right": Remedy.SHIFTED,
-        "cut off, length by length": Remedy.TRIMMED,
-    }
-    return {
-        "layers": state["layers"],
-        "entry": state["entry"],
-        "layouts": state["layouts"],
-        "batch_axis": state["axis"],
-        "transposed": state["transposed"],
-        "mask_polarities": state["senses"],
-        "mask_module": state["mask_from"],
-        "tolerance": state["tolerance"],
-        "tests_padding": state["tests_padding"],
-        "remedy": remedies[state["remedy"]],
-        "by_dimensions": state["by_dimensions"],
-    }

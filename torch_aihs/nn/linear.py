@@ -244,16 +244,6 @@ class AoptIHSLinear(Head):
             warn_at_caller("The weights do not reflect the latest updates. Call solve() first.")
         return nn.functional.linear(input, self.weight, self.bias)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_memory" not in state:  # pickled by a release that held it as three attributes
-            weights = _Weights.IN_STEP
-            if state.pop("_has_unkept_rows", False):
-                weights = _Weights.FITTED_WHOLE
-            if state.pop("_unsolved"):
-                weights = _Weights.BEHIND
-            state["_memory"] = _Memory(state.pop("_stream"), weights)
-        super().__setstate__(state)
-
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         super()._load_from_state_dict(state, prefix, *others)
         if self._memory.stream is None and f"{prefix}weight" in state:

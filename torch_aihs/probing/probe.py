@@ -14,9 +14,8 @@ from torch.utils.data import DataLoader
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.extraction.batches import Unpack
-from torch_aihs.extraction.layers import BLOCKS, Layers, checked_request
-from torch_aihs.extraction.modules import OUTPUT, device_of
-from torch_aihs.extraction.reading import Reading
+from torch_aihs.extraction.layers import Layers, checked_request
+from torch_aihs.extraction.modules import device_of
 from torch_aihs.features import settings
 from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.features.settings import PoolOption, Settings
@@ -28,7 +27,7 @@ from torch_aihs.kernels.modes import untraced
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.probing import evaluation, examples, predicting, record, restoring, summary
-from torch_aihs.probing.fitted import Fitted, Record, key_of, unrecorded_key_of
+from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.intake import Batches, Intake
 from torch_aihs.probing.layers import Fitting, Goal, prepared
 from torch_aihs.probing.metrics import MAIN_METRICS
@@ -295,6 +294,7 @@ class LinearProbe(nn.Module):
         one._modules = dict(self._modules)
         one.readouts = fitted.only(layer).train(self.training)
         one._by_layer = False
+        one._surveyed = {}
         origin = one.readouts.required_record().origin
         if origin.applies_to(self.backbone):  # so that a refit is of the same features
             one._layers = origin.reading.layers
@@ -384,30 +384,6 @@ class LinearProbe(nn.Module):
                 self._set(skip_first=saved.reading.skip_first, skip_ids=saved.reading.skip_ids)
         super()._load_from_state_dict(state, prefix, *others)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        later_options = {"loss": "squared", "normalize": False, "unpack": None, "check": True}
-        later_options |= {"skip_first": 0, "skip_ids": ()}
-        later_options["_names_layers"] = state["_layers"] != (OUTPUT,)
-        super().__setstate__({**later_options, **state, "_surveyed": {}})
-        old: nn.ModuleDict = self.readouts
-        if isinstance(old, Fitted):
-            return
-        # A release pickled it with its record beside the readouts, or with none.
-        made = vars(self).pop("_record", None)
-        findings = vars(self).pop("_findings", None)
-        doubts = tuple(vars(self).pop("_doubts", ()))
-        vars(self).pop("_remedies", None)
-        if not len(old):
-            self.readouts = Fitted()
-            return
-        key = unrecorded_key_of if made is None else key_of
-        made = made or Record(Reading(state["_layers"], by_dimensions=True), names=None)
-        readouts = {layer: getattr(old, key(layer)) for layer in made.reading.layers}
-        is_logistic = any(readout.is_logistic for readout in readouts.values())
-        loss = "logistic" if is_logistic else "squared"
-        made = made._replace(pool=self.pool, normalize=self.normalize, loss=loss)
-        self.readouts = Fitted(readouts, made, findings, doubts)
-
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
             setattr(self, name, value)
@@ -435,7 +411,7 @@ class LinearProbe(nn.Module):
     def _settings(self) -> Settings:
         return Settings(
             backbone=self.backbone,
-            request=self._layers or (BLOCKS,),  # as a release pickled it
+            request=self._layers,
             pool=settings.checked_pool(self.pool),
             skip_first=self.skip_first,
             skip_ids=tuple(self.skip_ids),

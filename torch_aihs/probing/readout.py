@@ -1,7 +1,6 @@
 """One layer's head and its calibration."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -40,14 +39,6 @@ class Calibration(NamedTuple):
         return scores.to(self.offset.dtype) / self.temperature + self.offset
 
 
-class HeldOut(NamedTuple):
-    """What a release pickled in place of a `Score`."""
-
-    metric: str
-    score: float
-    n_rows: int
-
-
 class Readout(nn.Module):
     """Everything that a fit learns is a parameter or a buffer, so a state dict holds it all."""
 
@@ -65,12 +56,6 @@ class Readout(nn.Module):
         self.register_buffer("offset", torch.zeros_like(self.head.bias))
         code = [TASK_CODES[task.name], int(task.is_vector)]
         self.register_buffer("task_code", torch.tensor(code, device=device))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        old = state.get("held_out")
-        if isinstance(old, HeldOut):
-            self.held_out = Score(old.metric, old.score, math.nan, math.nan, math.nan, old.n_rows)
 
     @property
     def is_logistic(self) -> bool:

@@ -168,5 +168,4 @@ class Stream:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         loaded = Stream.from_state(state["statistics"], *state["shape"])
-        has_integer_amounts = state.get("has_integer_amounts", False)
-        vars(self).update(vars(loaded), has_integer_amounts=has_integer_amounts)
+        vars(self).update(vars(loaded), has_integer_amounts=state["has_integer_amounts"])

@@ -69,13 +69,6 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
 
 class _Ridge(LinearEstimator):
-    # For models that were pickled before these keywords.
-    tol: float | None = None
-    max_iter: int | None = None
-    copy_X = True
-    positive = False
-    random_state = None
-
     # What partial_fit carries on from.
     _stream: AoptIHSLinear | None = None
     _columns: Columns

@@ -11,7 +11,6 @@ from typing import Literal
 
 from torch import Tensor
 
-from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.inputs.options import require_choice, require_integer, require_non_negative
 from torch_aihs.linalg.cg import Iterate, by_column, ratio
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
@@ -36,7 +35,7 @@ PAPER_SKETCH_SIZE = 1000
 def set_up(
     objective: LeastSquares, norms: Tensor, size: int, ridge: Tensor
 ) -> tuple[Tensor, Preconditioner]:
-    """β₀ and M. `ridge` is λ, or one λ for each feature."""
+    """Return β₀ and M. `ridge` is λ, or one λ for each feature."""
     design = objective.design
     alphas = objective.alphas
     selected = selected_scatter(design, norms, size)  # δ: the m rows of largest norm
@@ -48,7 +47,7 @@ def set_up(
 def steepest_steps(
     preconditioner: Preconditioner, descent: Descent, at: Evaluation
 ) -> Iterator[Iterate]:
-    """The loop."""
+    """Yield the iterates of the paper's loop."""
     objective = descent.objective
     while True:
         direction = preconditioner.solve(at.gradient)  # u = M⁻¹v, where v = Xᵀ(y − Xβ)
@@ -63,25 +62,19 @@ STEPS = {"conjugate": conjugate_steps, "steepest": steepest_steps}
 
 @dataclass(frozen=True)
 class Algorithm3(PublishedSolver):
-    """What `AoptIHS.paper()` returns. It has the options of `AoptIHS`, at the paper's values."""
+    """`AoptIHS.paper()` returns this. Its options mean what those of `AoptIHS` do."""
 
     sketch_size: int | None = PAPER_SKETCH_SIZE
-    remainder: str = "ridge"
     ridge: float | None = PAPER_RIDGE
     directions: Literal["conjugate", "steepest"] = "steepest"
     tol: float | None = None
     max_iter: int | None = None
 
     def __post_init__(self) -> None:
-        check_sketching(self.sketch_size, self.remainder, self.ridge, self.directions)
+        check_steps(self.sketch_size, self.ridge, self.directions)
         check_stopping(self.tol, self.max_iter)
 
     def _solve(self, objective: LeastSquares, callback: Callback | None) -> Result:
-        if self.remainder != "ridge":
-            warn_at_caller(
-                f"The solver's remainder={self.remainder!r} had no effect on Algorithm 3. "
-                "Use AoptIHS()."
-            )
         design = objective.design
         size = self.sketch_size or PAPER_SKETCH_SIZE
         ridge = (self.ridge or 0) * design.moments.x_squares.sum()  # λ = ridge · Σ‖xᵢ‖²
@@ -94,16 +87,8 @@ class Algorithm3(PublishedSolver):
         return result_of(descent, min(size, design.n_rows), "ridge")
 
 
-def check_sketching(
-    sketch_size: int | None, remainder: str, ridge: float | None, directions: str
-) -> None:
-    require_choice("remainder", remainder, "auto", "sketch", "exact", "ridge")
+def check_steps(sketch_size: int | None, ridge: float | None, directions: str) -> None:
     require_choice("directions", directions, *STEPS)
     require_non_negative("ridge", ridge)
     if sketch_size is not None:
         require_integer("sketch_size", sketch_size, 1)
-    if ridge is not None and remainder != "ridge":
-        raise ValueError(
-            f"ridge has no effect with remainder={remainder!r}. Pass remainder='ridge' with it, "
-            "or use alpha to regularise the answer."
-        )

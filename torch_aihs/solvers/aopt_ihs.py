@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from torch_aihs.inputs.options import require_integer
+from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.linalg.stopping import Status
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.preconditioners.approximation import Approximation
@@ -20,7 +20,7 @@ from torch_aihs.solvers.algorithm3 import (
     PAPER_SKETCH_SIZE,
     STEPS,
     Algorithm3,
-    check_sketching,
+    check_steps,
     set_up,
 )
 from torch_aihs.solvers.base import (
@@ -33,8 +33,6 @@ from torch_aihs.solvers.base import (
 )
 from torch_aihs.solvers.descent import Callback, Descent, Method, with_last_step_guessed
 from torch_aihs.solvers.refinement import certify, refine
-
-__all__ = ["Algorithm3", "AoptIHS", "HeadStart", "solve_with_plan"]
 
 # A stronger preconditioner would not change these.
 _FINAL = (Status.CONVERGED, Status.FLOOR, Status.EXHAUSTED)
@@ -79,7 +77,13 @@ class AoptIHS(Solver):
 
     def __post_init__(self) -> None:
         require_integer("seed", self.seed, 0)
-        check_sketching(self.sketch_size, self.remainder, self.ridge, self.directions)
+        require_choice("remainder", self.remainder, "auto", "sketch", "exact", "ridge")
+        check_steps(self.sketch_size, self.ridge, self.directions)
+        if self.ridge is not None and self.remainder != "ridge":
+            raise ValueError(
+                f"ridge has no effect with remainder={self.remainder!r}. Pass remainder='ridge' "
+                "with it, or use alpha to regularise the answer."
+            )
         check_stopping(self.tol, self.max_iter)
 
     @staticmethod

@@ -2,6 +2,8 @@
 
 import torch
 
+from tests.pretend import Counts
+
 # NVIDIA's published peaks: dense flop/s with float32 sums, and bytes/s. A T4 has no TF32.
 _RATES = [torch.float16, "tf32", torch.float32, torch.float64, "memory", "bus"]
 CARDS = {
@@ -14,7 +16,7 @@ CARDS = {
 _LAUNCH, _READ, _LEAST = 8e-6, 20e-6, 2e-6
 
 
-def seconds(counts, card):
+def seconds(counts: Counts, card: str) -> float:
     """The host runs ahead of the card until it reads. Each operation runs at its own roof."""
     rates, host, device = CARDS[card], 0.0, 0.0
     for flops, arithmetic, size, waits in counts.work:
