@@ -1,3 +1,4 @@
+import contextlib
 import os
 import threading
 import warnings
@@ -8,13 +9,13 @@ import torch
 from tests.reference import DATA, needs_data
 from torch_aihs import AoptIHSLinear
 from torch_aihs.kernels.native import available_backends
-from torch_aihs.preconditioners import cost
-from torch_aihs.rows.rates import rates_of
-from torch_aihs.solvers import AoptIHS, direct
+from torch_aihs.planning.budget import forcing
+from torch_aihs.solvers import AoptIHS
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="run the device tests here (default: the CPU, and any GPU)")
+    parser.addoption("--seed", type=int, default=0, help="of torch's generator, in every test")
 
 
 def pytest_configure(config):
@@ -56,10 +57,16 @@ def kernels(request, monkeypatch):
 
 
 @pytest.fixture
-def careful(monkeypatch):
+def force():
+    """Gives force(**overrides), which is `forcing` for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **overrides: stack.enter_context(forcing(**overrides))
+
+
+@pytest.fixture
+def careful(force):
     """Small problems go the way that large ones do."""
-    monkeypatch.setattr(direct, "suits", lambda problems: False)
-    monkeypatch.setattr(cost, "rates_of", lambda it: rates_of(it)._replace(has_quick_float64=False))
+    force(solver="iterative", precision=torch.float32)
 
 
 @pytest.fixture(params=["auto", "exact", "sketch", "ridge", "stream"])
@@ -81,8 +88,8 @@ def fit(request):
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
-    torch.manual_seed(0)
+def _seeded(request):
+    torch.manual_seed(request.config.getoption("--seed"))
 
 
 @pytest.fixture(autouse=True)

@@ -36,7 +36,6 @@ from torch_aihs.solvers import (
     NystromCG,
     PwGradient,
     SketchedLSQR,
-    dense_newton,
 )
 
 
@@ -314,8 +313,8 @@ def test_a_logistic_fit_reaches_its_minimum_where_torch_rounds_products(monkeypa
         assert objective() < 1.001 * least
 
 
-def test_newtons_method_does_not_take_an_indefinite_preconditioner_for_the_end(monkeypatch):
-    monkeypatch.setattr(dense_newton, "suits", lambda design: False)
+def test_newtons_method_does_not_take_an_indefinite_preconditioner_for_the_end(monkeypatch, force):
+    force(solver="sampled Newton")
     x, y = regression(300)
     solve = ClassBlocks.solve
     monkeypatch.setattr(ClassBlocks, "solve", lambda *given: -1e-9 * solve(*given))

@@ -7,14 +7,14 @@ import sys
 import warnings
 from collections import Counter
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import torch
 
 from tests.reference import F32, F64
 from torch_aihs import AlphaSearch, AoptIHSLinear, ConvergenceWarning, lstsq
-from torch_aihs.solvers import AccIHS, AoptIHS, direct
+from torch_aihs.planning.budget import forcing
+from torch_aihs.solvers import AccIHS, AoptIHS
 
 EPS = torch.finfo(F64).eps
 WAYS = {
@@ -133,8 +133,7 @@ def fitted(problem):
     x = x.to_sparse() if way == "sparse" else x.clone().requires_grad_()
     y = y.clone().requires_grad_()
     alpha = AlphaSearch(alphas) if way == "searched" else alphas
-    suits = direct.suits if way == "default" else lambda problems: False
-    with mock.patch.object(direct, "suits", suits):
+    with forcing(solver="direct" if way == "default" else "iterative"):
         solution = lstsq(x, y, alpha=alpha, fit_intercept=bias, sample_weight=weight, **WAYS[way])
     return solution.coef, solution.report, (None if way == "sparse" else x, y)
 

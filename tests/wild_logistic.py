@@ -6,7 +6,6 @@
 import collections
 import sys
 import warnings
-from unittest import mock
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ import torch
 from tests.logistic_reference import Reference, one_hot
 from tests.reference import F32, F64
 from torch_aihs import AoptIHSLogistic, ConvergenceWarning
-from torch_aihs.solvers import dense_newton
+from torch_aihs.planning.budget import forcing
 
 GAP = {F32: 1e-4, F64: 1e-10}
 
@@ -52,7 +51,7 @@ def outcomes(seed):
         for dtype in (F32, F64):
             head = heads[way, dtype] = AoptIHSLogistic(x.shape[1], k, dtype=dtype, alpha=alpha)
             with (
-                mock.patch.object(dense_newton, "suits", return_value=way == "dense"),
+                forcing(solver=f"{way} Newton"),
                 warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
             ):
                 head.fit(x, labels, weight, progress=False)

@@ -15,9 +15,9 @@ from torch_aihs.fitting.options import Alpha, Loss, Validation, check_options, r
 from torch_aihs.fitting.solution import Solution, without_target_axis
 from torch_aihs.inputs.arrays import ArrayLike, as_features, as_tensor
 from torch_aihs.inputs.groups import GroupIds
-from torch_aihs.inputs.memory import require_problems
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.planning.refusals import require_problems
 from torch_aihs.solvers import AoptIHS, Solver
 from torch_aihs.solvers.descent import Callback
 

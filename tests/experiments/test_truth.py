@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from tests.reference import F64, assert_near, design, error, exact, planted, regression
-from torch_aihs.experiments import truth
 from torch_aihs.experiments.truth import Truth
 from torch_aihs.inputs.data import check_data
 
@@ -16,8 +15,8 @@ def truth_of(x, y, alpha=0.0, fit_intercept=False):
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("alpha", [0.0, 2.0, [0.0, 5.0]])
 @pytest.mark.parametrize("shape", ["tall", "square", "wide", "repeated", "constant", "sparse"])
-def test_the_solution_and_its_errors_are_those_of_the_svd(shape, alpha, fit_intercept, monkeypatch):
-    monkeypatch.setattr(truth, "_BLOCK_ELEMENTS", 1)
+def test_the_solution_and_its_errors_are_those_of_the_svd(shape, alpha, fit_intercept, force):
+    force(batch_values=1)
     x, y = regression({"square": 12, "wide": 5}.get(shape, 300), 12, 2, F64, mean=3)
     if shape == "repeated":
         x[:, 0] = x[:, 1]

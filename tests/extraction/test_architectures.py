@@ -155,7 +155,9 @@ def features_of(model, inputs, **options):
         try:
             probe.fit([(inputs, torch.arange(len(next(iter(inputs.values())))) % 2)])
             features = probe.features(inputs)
-            with mock.patch.object(regrouping, "_PASS_ON_CPU", 0):  # so that it is worth doing
+            with mock.patch.object(
+                regrouping, "tokens_of_a_pass", return_value=0
+            ):  # so that it is worth doing
                 regrouped = FeatureExtractor(model, progress=False, **options).extract([inputs] * 3)
         except (ValueError, TypeError) as error:
             if "/torch_aihs/" not in traceback.extract_tb(error.__traceback__)[-1].filename:

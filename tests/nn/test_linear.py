@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
 from torch_aihs import AoptIHSLinear
-from torch_aihs.rows import source, stored
+from torch_aihs.rows import stored
 from torch_aihs.solvers import AoptIHS
 
 
@@ -86,7 +86,9 @@ def test_threads_fit_at_once_and_get_the_same_bits(kernels, remainder):
 
 
 @pytest.mark.parametrize("kernel", ["gram", "fused"])
-def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(careful, monkeypatch, kernel):
+def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(
+    careful, monkeypatch, force, kernel
+):
     head = AoptIHSLinear(12, 3).fit(*regression())
     before, report, calls, run = head.weight.clone(), head.report, [], getattr(stored, kernel)
 
@@ -95,7 +97,7 @@ def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(careful, monkeyp
         run(block, *arguments)
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(source, "_FLOPS", 1 << 18)
+    force(block_flops=1 << 18)
     monkeypatch.setattr(stored, kernel, interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):

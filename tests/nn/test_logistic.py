@@ -12,9 +12,6 @@ from torch import nn
 from tests.logistic_reference import Reference, classes, one_hot
 from tests.reference import F32, F64, both_dtypes
 from torch_aihs import AoptIHSLogistic, ConvergenceWarning
-from torch_aihs.inputs import arrays
-from torch_aihs.preconditioners import blocks
-from torch_aihs.rows import logits, source
 from torch_aihs.sklearn import AoptIHSLogisticRegression
 from torch_aihs.solvers import IHS, AoptIHS, dense_newton, newton
 
@@ -22,10 +19,10 @@ GAP = {F32: 1e-4, F64: 1e-10}
 
 
 @pytest.fixture(autouse=True, params=["dense", "sampled"])
-def way(request, monkeypatch):
+def way(request, force):
     """Small problems also go the way that large ones do."""
     if request.param == "sampled":
-        monkeypatch.setattr(dense_newton, "suits", lambda design: False)
+        force(solver="sampled Newton")
     return request.param
 
 
@@ -149,8 +146,8 @@ def test_separation_in_one_rare_level_is_reported(dtype, n):
         AoptIHSLogistic(4, 1, dtype=dtype, alpha=0).fit(torch.cat([x, level], 1), y)
 
 
-def test_blocks_of_few_rows_change_only_the_speed(monkeypatch):
-    monkeypatch.setattr(blocks, "_BYTES", 20_000)
+def test_blocks_of_few_rows_change_only_the_speed(force):
+    force(class_block_bytes=20_000)
     x, y = classes(2000, 80, 5, condition=1e3)
     assert_solved(AoptIHSLogistic(80, 5, alpha=1e-3).fit(x, y), x, y)
 
@@ -232,11 +229,9 @@ def test_confident_soft_targets_are_not_separable():
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_half_precision_features_from_a_file_in_blocks(kernels, dtype, tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "_SMALLEST_MAPPED_BYTES", 0)
-    for name in ("_MAPPED_ELEMENTS", "_TWIN_ELEMENTS"):
-        monkeypatch.setattr(source, name, 1 << 12)
-    monkeypatch.setattr(logits, "_CURVATURE_ELEMENTS", 1000)
+def test_half_precision_features_from_a_file_in_blocks(kernels, dtype, tmp_path, force):
+    force(least_mapped_bytes=0)
+    force(copied_values=1 << 12, cpu_cached_values=1 << 12, block_values=1000)
     x, y = classes(2000, dtype=dtype)
     torch.save(x, tmp_path / "x.pt")
     assert_solved(AoptIHSLogistic(12, 4).fit(torch.load(tmp_path / "x.pt", mmap=True), y), x, y)

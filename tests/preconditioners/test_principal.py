@@ -3,11 +3,12 @@
 import pytest
 import torch
 
+from tests.factors.test_factorisations import design_of
 from tests.logistic_reference import classes
 from tests.nn.test_logistic import assert_solved
 from tests.reference import F64
 from torch_aihs import AoptIHSLogistic
-from torch_aihs.kernels.dual import DenseDualForm
+from torch_aihs.factors.factor import KernelFactor
 from torch_aihs.preconditioners import principal
 
 
@@ -20,13 +21,13 @@ def small_panels(monkeypatch):
 @pytest.fixture
 def eigenvector_calls(monkeypatch):
     calls = []
-    original = principal._by_eigenvectors
+    original = KernelFactor.eigenvector_basis
 
     def counted(*arguments):
         calls.append(arguments)
         return original(*arguments)
 
-    monkeypatch.setattr(principal, "_by_eigenvectors", counted)
+    monkeypatch.setattr(KernelFactor, "eigenvector_basis", counted)
     return calls
 
 
@@ -48,8 +49,7 @@ def test_the_cholesky_factor_gives_the_same_fit(device, eigenvector_calls, k, bi
 
 def test_the_basis_is_orthonormal_and_each_panel_lies_along_its_own_axes():
     x, _ = classes(100, 150, dtype=F64)
-    form = DenseDualForm(x, torch.ones(100, dtype=F64), is_centred=False)
-    span = principal._by_cholesky(form, noise=0)
+    span = principal._rough_axes(KernelFactor(design_of(x, x[:, :1])))
     identity = torch.eye(100, dtype=F64)
     basis = span.expand(identity)
     torch.testing.assert_close(basis.T @ basis, identity)
@@ -61,13 +61,13 @@ def test_the_basis_is_orthonormal_and_each_panel_lies_along_its_own_axes():
 
 def test_it_is_not_used_where_its_ridge_would_show(eigenvector_calls):
     x, y = wide()
-    x[:, 0] *= 1e4
+    x[:, 0] *= 2e3
     assert_solved(AoptIHSLogistic(150, 1, alpha=0.01).fit(x, y), x, y)
     assert len(eigenvector_calls) == 1
 
 
 def test_the_eigenvectors_stand_in_where_there_is_no_factor(eigenvector_calls, monkeypatch):
-    monkeypatch.setattr(principal, "_KERNEL_NOISE", -1e-9)
+    monkeypatch.setattr(principal, "_rough_axes", lambda factor: None)
     x, y = wide()
     assert AoptIHSLogistic(150, 1).fit(x, y).report.converged
     assert len(eigenvector_calls) == 1

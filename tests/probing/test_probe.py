@@ -16,7 +16,6 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.probing.helpers import batches, blobs, convnet, images, probe_of
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
 from torch_aihs import AoptIHSLinear, LinearProbe
-from torch_aihs.features import store
 
 
 class Tokens(nn.Module):
@@ -197,10 +196,10 @@ def test_a_probe_exports_and_trains_after_inference_mode():
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, F32])
-def test_features_that_outgrow_memory_go_to_a_file(monkeypatch, dtype):
+def test_features_that_outgrow_memory_go_to_a_file(force, dtype):
     x, y = blobs()
     expected = probe_of().fit(batches(x.to(dtype), y))
-    monkeypatch.setattr(store, "MEMORY_BYTES", 3000)
+    force(feature_bytes=3000)
     assert torch.equal(probe_of().fit(batches(x.to(dtype), y)).head.weight, expected.head.weight)
 
 

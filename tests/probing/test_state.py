@@ -6,7 +6,6 @@ from torch import nn
 
 from tests.interrupts import interrupted, moments_of
 from tests.probing.helpers import blobs, probe_of
-from torch_aihs.inputs import memory
 
 AT = "readouts.output."
 DAMAGE = {
@@ -69,8 +68,8 @@ def test_a_changed_option_waits_for_the_next_fit(option, value):
     assert not torch.allclose(probe.fit([(tokens, labels)]).predict_proba(tokens), before)
 
 
-def test_more_classes_than_the_memory_holds_are_refused_by_name(monkeypatch):
-    monkeypatch.setattr(memory, "_memory_of", lambda device: 1e9)
+def test_more_classes_than_the_memory_holds_are_refused_by_name(force):
+    force(memory_bytes=1e9)
     with pytest.raises(ValueError, match=r"n_classes.*1,000,000 targets"):
         probe_of(n_classes=10**6, balance_classes=True).fit([blobs()])
 

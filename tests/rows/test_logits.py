@@ -13,8 +13,8 @@ N, D, K = 50, 4, 3
 
 
 @pytest.mark.parametrize("long_row", [0, 24, N - 1])
-def test_the_largest_slide_is_found_in_any_block(monkeypatch, long_row):
-    monkeypatch.setattr(logits, "_WATCHED_LOGITS", 6 * K)
+def test_the_largest_slide_is_found_in_any_block(force, long_row):
+    force(cpu_cached_values=6 * K)
     x = torch.randn(N, D, dtype=F64)
     x[long_row] *= 100
     design = StoredDesign(check_data(x, torch.rand(N, K, dtype=F64), None), F64, False)

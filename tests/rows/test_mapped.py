@@ -6,18 +6,17 @@ import torch
 
 from tests.reference import ACCURACY, F32, error, regression
 from torch_aihs import AoptIHSLinear, lstsq
-from torch_aihs.inputs import arrays
 from torch_aihs.inputs.data import check_data
+from torch_aihs.planning.rates import rates_of
 from torch_aihs.rows import source
-from torch_aihs.rows.rates import rates_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS
 
 
 @pytest.fixture(params=["numpy", "torch"])
-def mapped(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "_SMALLEST_MAPPED_BYTES", 0)
-    monkeypatch.setattr(source, "_MAPPED_ELEMENTS", 1 << 14)
+def mapped(request, tmp_path, force):
+    force(least_mapped_bytes=0)
+    force(copied_values=1 << 14)
 
     def through_a_file(x):
         if request.param == "numpy":
@@ -44,7 +43,7 @@ def test_the_cost_model_spares_passes_over_a_file(mapped):
     x, y = torch.zeros(20_000, 1000), torch.zeros(20_000)
     problems = [StoredDesign(check_data(rows, y, None), F32, False) for rows in (x, mapped(x))]
     assert [problem.source.is_mapped for problem in problems] == [False, True]
-    in_memory, on_disk = map(rates_of, problems)
+    in_memory, on_disk = (rates_of(problem.workload()) for problem in problems)
     assert on_disk.read < in_memory.read / 2
 
 

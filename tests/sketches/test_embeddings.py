@@ -5,14 +5,14 @@ import torch
 
 from tests.reference import F64, assert_near
 from tests.sketches.test_contract import applied, matrix_of
-from torch_aihs.sketches import Gaussian, SparseSign, gaussian
+from torch_aihs.sketches import Gaussian, SparseSign
 
 
-def test_gaussian_entries_are_normal_whatever_the_blocks(monkeypatch):
+def test_gaussian_entries_are_normal_whatever_the_blocks(force):
     x = torch.randn(300, 2, dtype=F64)
     whole = matrix_of(Gaussian(50), x)
     assert scipy.stats.kstest(whole.flatten() * 50**0.5, "norm").pvalue > 0.01
-    monkeypatch.setattr(gaussian, "_BLOCK_ELEMENTS", 1000)
+    force(block_values=1000)
     assert_near(matrix_of(Gaussian(50), x), whole, 1e-14)
 
 

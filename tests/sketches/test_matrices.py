@@ -7,7 +7,7 @@ import torch
 
 from tests.reference import F64, array, assert_near
 from tests.sketches.test_contract import matrix_of
-from torch_aihs.sketches import IBOSS, SRHT, AOptimal, CountSketch, Leverage, Uniform, srht
+from torch_aihs.sketches import IBOSS, SRHT, AOptimal, CountSketch, Leverage, Uniform
 
 
 def heavy_rows(n=200, d=4):
@@ -28,8 +28,8 @@ def test_a_optimal_takes_the_largest_rows():
 
 @pytest.mark.parametrize(("n", "padded"), [(256, 256), (200, 256), (129, 256), (2, 2)])
 @pytest.mark.parametrize("block_elements", [1, 1 << 20], ids=["in blocks", "whole"])
-def test_srht_is_rows_of_the_hadamard_matrix_times_signs(monkeypatch, n, padded, block_elements):
-    monkeypatch.setattr(srht, "_BLOCK_ELEMENTS", block_elements)
+def test_srht_is_rows_of_the_hadamard_matrix_times_signs(force, n, padded, block_elements):
+    force(cpu_cached_values=block_elements)
     generator, m = np.random.default_rng([7, 0]), min(20, n)
     signs = generator.integers(2, size=n) * 2 - 1
     chosen = generator.choice(padded, m, replace=False)

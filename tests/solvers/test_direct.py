@@ -1,21 +1,19 @@
 """Small, wide and batched problems, against float64 LAPACK and against the iterative routes."""
 
 import pickle
-from unittest import mock
 
 import pytest
 import torch
 
 from tests.reference import ACCURACY, F32, F64, assert_near, both_dtypes, error, exact, regression
 from torch_aihs import AoptIHSLinear, lstsq
-from torch_aihs.inputs import memory
-from torch_aihs.kernels import system
+from torch_aihs.planning.budget import forcing
 from torch_aihs.solvers import direct
 
 
 def by_descent(*arguments, **options):
     """`lstsq` as it goes where the direct route cannot."""
-    with mock.patch.object(direct, "suits", return_value=False):
+    with forcing(solver="iterative"):
         return lstsq(*arguments, **options)
 
 
@@ -120,11 +118,10 @@ def test_a_large_wide_problem_is_as_accurate_as_it_says(kernels, left_over, cond
     assert error(found.coef, x, y, alpha, True) <= 3 * found.report.error.max() <= 3e-5
 
 
-def test_a_batch_is_taken_in_chunks(kernels, monkeypatch):
+def test_a_batch_is_taken_in_chunks(kernels, force):
     x, y = batch(7, 6, 9, 2)
     whole = lstsq(x.requires_grad_(), y, alpha=1.0).coef
-    for name in ("_CACHED_ELEMENTS", "_CHUNK_ELEMENTS"):
-        monkeypatch.setattr(system, name, 200)
+    force(cpu_cached_values=200, batch_values=200)
     in_chunks = lstsq(x, y, alpha=1.0).coef
     torch.testing.assert_close(in_chunks, whole)
     torch.testing.assert_close(
@@ -152,13 +149,13 @@ def test_many_classes_need_one_pass(kernels, bias, weighted):
     assert head.report.passes == 1
 
 
-def test_too_many_targets_or_problems_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr(memory, "_memory_of", lambda device: 24e9)
+def test_too_many_targets_or_problems_are_refused_at_once(force):
+    force(memory_bytes=24e9)
     x, y = torch.randn(5, 2), torch.randn(5, 1)
     with pytest.raises(ValueError, match=r"100,000,000 targets.*at most 11,194,029"):
         lstsq(x, y.expand(5, 10**8))
     with pytest.raises(ValueError, match=r"100,000,000 problems.*at most 22,988,505"):
         lstsq(x.expand(10**8, 5, 2), y.expand(10**8, 5, 1))
-    monkeypatch.setattr(memory, "_memory_of", lambda device: 1e6)
+    force(memory_bytes=1e6)
     with pytest.raises(ValueError, match="1,000 targets"):
         AoptIHSLinear(2, 1000).fit(x, torch.arange(5))

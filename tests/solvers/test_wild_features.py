@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from tests import wild
-from tests.preconditioners.test_factorisations import design_of
+from tests.factors.test_factorisations import design_of
 from tests.reference import F64, error
 from torch_aihs import AoptIHSLinear, ConvergenceWarning, lstsq
+from torch_aihs.factors.base import Spectral
 from torch_aihs.objectives.least_squares import LeastSquares
-from torch_aihs.preconditioners.base import Spectral
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.descent import Descent
 

@@ -12,7 +12,6 @@ from tests.logistic_reference import classes
 from tests.reference import ACCURACY, F32, F64, array, assert_near, error, regression
 from tests.tuning import refits
 from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, lstsq
-from torch_aihs.tuning import validators
 
 GRID = np.logspace(-3, 3, 4)
 pytestmark = pytest.mark.filterwarnings("ignore:The best alpha")
@@ -133,12 +132,11 @@ def test_labels_are_scored_one_by_one_and_a_tie_goes_to_the_squared_error():
 
 
 @pytest.mark.parametrize("options", [{}, {"folds": 3}, {"scoring": "correlation"}], ids=str)
-def test_blocks_of_rows_and_targets_change_no_score(monkeypatch, options):
+def test_blocks_of_rows_and_targets_change_no_score(force, options):
     x, y = regression(90, 7, 23, F64)
     search, groups = AlphaSearch(GRID, per_target=True, **options), torch.arange(90) // 2
     whole = lstsq(x, y, alpha=search, fit_intercept=True, groups=groups).report
-    monkeypatch.setattr(validators, "_PART_ROWS", 10)
-    monkeypatch.setattr(validators, "_ERROR_ELEMENTS", 200)
+    force(block_values=200, batch_values=300)
     parts = lstsq(x, y, alpha=search, fit_intercept=True, groups=groups).report
     assert_near(parts.alpha_curve.scores, whole.alpha_curve.scores, 1e-12)
 

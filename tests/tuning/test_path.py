@@ -10,7 +10,7 @@ from tests.logistic_reference import classes
 from tests.nn.test_logistic import assert_solved
 from tests.reference import F64, assert_near
 from torch_aihs import AlphaSearch, AoptIHSLogistic
-from torch_aihs.solvers import AoptIHS, dense_newton
+from torch_aihs.solvers import AoptIHS
 
 GRID = np.logspace(-6, 3, 10)
 
@@ -72,13 +72,13 @@ def test_a_classes_only_example_is_never_held_out():
 
 
 @pytest.mark.parametrize("shape", [(90, 200, 4), (400, 10, 3), (90, 200, 1)])
-def test_folds_in_a_batch_score_as_they_do_apart(monkeypatch, shape):
+def test_folds_in_a_batch_score_as_they_do_apart(force, shape):
     n, d, k = shape
     (x, y), weight = classes(n, d, max(k, 2), F64), torch.rand(n).mul(4).floor()
     head = AoptIHSLogistic(d, k, dtype=F64, alpha=AlphaSearch([0.1, 1, 10], folds=4))
     with warnings.catch_warnings(action="ignore"):  # the best may lie at the grid's edge
         together = head.fit(x, y, weight).report.alpha_curve
-        monkeypatch.setattr(dense_newton, "suits", lambda design: False)
+        force(solver="sampled Newton")
         apart = head.fit(x, y, weight).report.alpha_curve
     torch.testing.assert_close(together.scores, apart.scores, atol=1e-4, rtol=0)
 

@@ -14,10 +14,10 @@ from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, assert_near, both_dtypes, error, regression
 from torch_aihs import AlphaSearch, AoptIHSLinear, LinearProbe, lstsq
 from torch_aihs.distributed.ranks import ALONE
+from torch_aihs.factors import factor
 from torch_aihs.inputs.data import Data
-from torch_aihs.preconditioners import approximation
 from torch_aihs.solvers import AccIHS, AoptIHS
-from torch_aihs.tuning import holdout, iterative, projected, ridge
+from torch_aihs.tuning import holdout, iterative, projected
 
 # The rows, the features and the solver of each route.
 ROUTES = {
@@ -29,9 +29,8 @@ every_route = pytest.mark.parametrize("route", ROUTES)
 
 
 @pytest.fixture(autouse=True)
-def _every_problem_is_large(monkeypatch):
-    monkeypatch.setattr(ridge, "_FEW_ROWS", 0)
-    monkeypatch.setattr(ridge, "_NARROW", 0)
+def _every_problem_is_large(force):
+    force(search="projected")
 
 
 def problem(route, dtype=F64, k=2):
@@ -130,12 +129,11 @@ def test_a_few_of_many_targets_stand_for_them_all():
 @pytest.mark.parametrize("route", ["sketch", "gram"])
 def test_the_solver_goes_on_from_the_search(route):
     x, y, solver = problem(route, F32)
-    factor = mock.patch.object(approximation, "by_cholesky", wraps=approximation.by_cholesky)
-    with factor as factored:
+    with mock.patch.object(factor, "trusted_factor", wraps=factor.trusted_factor) as factored:
         report = lstsq(x, y, alpha="auto", solver=solver, fit_intercept=True).report
-    alphas = [call.args[1][0] for call in factored.call_args_list]
+    alphas = [call.args[2] for call in factored.call_args_list]
     assert len(set(alphas)) == len(alphas) <= 3
-    assert len({call.args[2].data_ptr() for call in factored.call_args_list}) == 1
+    assert len({call.args[1].data_ptr() for call in factored.call_args_list}) == 1
     fixed = lstsq(x, y, alpha=report.alpha, solver=solver, fit_intercept=True).report
     assert route == "gram" or report.history[0] < fixed.history[0]
 
@@ -201,9 +199,9 @@ def test_a_search_that_does_not_settle_falls_back_on_a_decomposition(monkeypatch
     assert report.alpha == pytest.approx(settled.alpha)
 
 
-def test_groups_too_large_to_copy_are_scored_by_their_statistics(monkeypatch):
+def test_groups_too_large_to_copy_are_scored_by_their_statistics(force):
     x, y, _ = problem("gram")
-    monkeypatch.setattr(iterative, "_MOST_ELEMENTS", 100)
+    force(copied_values=100)
     report = lstsq(x, y, alpha="auto", groups=torch.arange(len(x)) % 3).report
     assert "used an exact decomposition" in str(report)
 

@@ -13,7 +13,7 @@ from torch_aihs.fitting.batch import Inputs, fit_inputs
 from torch_aihs.fitting.options import Loss, check_options
 from torch_aihs.fitting.path import Fit
 from torch_aihs.fitting.solution import Solution
-from torch_aihs.inputs.memory import require_problems
+from torch_aihs.planning.refusals import require_problems
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.adjoint import Needs
 

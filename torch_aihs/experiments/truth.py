@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_aihs.inputs.data import Data
 from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.planning.budget import budget_of
 
-_BLOCK_ELEMENTS = 1 << 24
 _EPS = torch.finfo(torch.float64).eps
 
 
@@ -97,7 +97,7 @@ def _triangle(data: Data, fit_intercept: bool) -> Tensor:
     """The R of [X Y], or of what is left of them once a column of ones is taken out."""
     n, d = data.x.shape
     width = d + data.n_targets
-    length = max(4 * width, _BLOCK_ELEMENTS // width) if n > width else n
+    length = max(4 * width, budget_of().batch_values // width) if n > width else n
     triangle = None
     shift = None
     for start in range(0, n, length):

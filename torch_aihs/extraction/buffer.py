@@ -10,10 +10,8 @@ from typing import IO
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.transfer import free_memory
+from torch_aihs.planning.budget import budget_of
 
-# Past this, what is kept goes to a temporary file.
-MEMORY_BYTES = 1 << 31
 _HUGE_PAGE = 1 << 21
 
 
@@ -42,8 +40,9 @@ class Buffer:
     memory of every batch between them, and so double the footprint.
     """
 
-    def __init__(self, memory_bytes: float = math.inf) -> None:
-        self._limit = memory_bytes
+    def __init__(self, share: float = math.inf) -> None:
+        """Past this share of the budget for features, the rows go to a temporary file."""
+        self._limit = share * budget_of().feature_bytes
         self._memory: bytearray | mmap.mmap = bytearray()
         self._used = 0  # of its bytes
         self._length = 0
@@ -95,17 +94,17 @@ class Buffer:
 
 
 class DeviceBuffer(Buffer):
-    """Stays on the rows' GPU until it outgrows a `share` of the memory that a pass left free."""
+    """A buffer that stays on the rows' GPU until it outgrows a `share` of the spare memory."""
 
-    def __init__(self, memory_bytes: float, share: float) -> None:
-        super().__init__(memory_bytes)
+    def __init__(self, share: float) -> None:
+        super().__init__(share)
         self._share = share
         self._parts = list[Tensor]()
         self._room: float | None = None
 
     def append(self, rows: Tensor) -> None:
         if self._room is None:
-            self._room = self._share * free_memory(rows.device, with_cache=False)
+            self._room = self._share * budget_of(rows.device).spare_bytes(with_cache=False)
         self._room -= rows.nbytes
         if self._room > 0:
             self._parts.append(rows.detach().clone())  # a view would hold a whole activation

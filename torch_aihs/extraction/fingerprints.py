@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs.extraction.modules import unwrapped
+from torch_aihs.planning.budget import budget_of
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _PLAIN = (str, int, float, slice, type(None), type(...))
@@ -20,7 +21,6 @@ _PLAIN = (str, int, float, slice, type(None), type(...))
 _MOST_DEPTH = 8
 _LENGTH = 16
 _SAMPLED_VALUES = 1021
-_HASHED_VALUES = 1 << 22
 NO_WEIGHTS = hashlib.sha256().hexdigest()[:_LENGTH]
 
 
@@ -121,7 +121,7 @@ def _of_tensor(tensor: Tensor) -> bytes:
         digest.update(_of_tensor(entries.indices()) + _of_tensor(entries.values()))
     elif not tensor.is_meta:
         digest.update(repr(tuple(tensor.shape)).encode())
-        for block in tensor.detach().flatten().split(_HASHED_VALUES):
+        for block in tensor.detach().flatten().split(budget_of().block_values):
             values = block.to("cpu", memory_format=torch.contiguous_format, copy=True)
             digest.update(values.view(torch.uint8).numpy().data)
     return digest.digest()

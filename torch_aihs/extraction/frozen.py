@@ -14,11 +14,10 @@ from torch import Tensor, nn
 
 from torch_aihs.extraction.modules import device_of
 from torch_aihs.kernels.interrupts import with_cleanup
+from torch_aihs.planning.budget import budget_of
 
 T = TypeVar("T")
 
-# Beyond this, buffers are taken for weights, as a quantised model's are, which no pass changes.
-_COPIED_BYTES = 1 << 28
 
 _QUIET_THREADS = "tqdm", "ipykernel", "IPython"
 
@@ -226,7 +225,8 @@ def _copy_buffers(backbone: nn.Module) -> list[_Copy]:
         if buffer.layout == torch.strided and not (nn.parameter.is_lazy(buffer) or buffer.is_meta)
     ]
     copies = []
-    room = _COPIED_BYTES
+    # Beyond this, buffers are taken for weights, as a quantised model's are, which no pass changes.
+    room = budget_of().scratch_bytes
     for module, name, buffer in sorted(buffers, key=lambda entry: entry[-1].nbytes):
         room -= buffer.nbytes
         if room < 0:

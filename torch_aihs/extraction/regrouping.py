@@ -15,10 +15,8 @@ from torch_aihs.extraction.frozen import while_frozen, without_trace
 from torch_aihs.extraction.modules import device_of
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pooling import Features
+from torch_aihs.planning.rates import tokens_of_a_pass
 
-# What a further pass costs, in tokens. A GPU needs many to be busy, and its figure is a guess.
-_PASS_ON_CPU = 48
-_PASS_ON_GPU = 2048
 # Regrouping must leave under this share of the work.
 _WORTHWHILE = 0.9
 
@@ -60,8 +58,7 @@ class Regrouper:
     def _extract(self, calls: list[Call]) -> list[ByLayer] | None:
         extractor = self._extractor
         reals = [self._mask(call) for call in calls]
-        device = device_of(extractor.backbone)
-        overhead = _PASS_ON_CPU if device is None or device.type == "cpu" else _PASS_ON_GPU
+        overhead = tokens_of_a_pass(device_of(extractor.backbone))
         lengths = torch.cat([real.sum(1) for real in reals]).clamp(min=1).numpy()
         groups = _groups(lengths, max(map(len, reals)), overhead)
         work = sum(len(rows) * lengths[rows].max() + overhead for rows in groups)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
-from torch_aihs.extraction.buffer import MEMORY_BYTES, Buffer
+from torch_aihs.extraction.buffer import Buffer
 from torch_aihs.extraction.labels import Labels
 from torch_aihs.extraction.origin import Origin, side_by_side
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.inputs.groups import GroupIds
+from torch_aihs.planning.budget import budget_of
 
 Rows = range | Tensor
-_BLOCK_VALUES = 1 << 22
 
 
 class Column(NamedTuple):
@@ -53,13 +53,13 @@ class Column(NamedTuple):
         """A large one lies in a temporary file."""
         if self.device.type != "cpu" or not len(rows):
             return self._block(rows).to(dtype, copy=True)
-        buffer = Buffer(MEMORY_BYTES)
+        buffer = Buffer(share=1)
         for block in self.blocks(rows):
             buffer.append(block.to(dtype))
         return buffer.finish()
 
     def blocks(self, rows: Rows) -> Iterator[Tensor]:
-        step = math.ceil(_BLOCK_VALUES / max(self.width, 1))
+        step = math.ceil(budget_of().block_values / max(self.width, 1))
         for start in range(0, max(len(rows), 1), step):
             yield self._block(rows[start : start + step])
 

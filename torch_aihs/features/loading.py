@@ -31,12 +31,12 @@ from torch_aihs.features.journal import Journal
 from torch_aihs.features.store import FeatureStore, NoteStore
 from torch_aihs.inputs.data import yields_batches
 from torch_aihs.inputs.errors import naming
+from torch_aihs.planning.budget import budget_of
 
 T = TypeVar("T")
 
-# The most batches, and bytes of inputs, that wait to be regrouped.
+# The most batches that wait to be regrouped.
 _WINDOW = 8
-_WINDOW_BYTES = 1 << 28
 
 
 class _Waiting(NamedTuple):
@@ -180,7 +180,8 @@ class Loading:
             return n_done + 1
         self._window.append(waiting._replace(call=call))
         held = [tensor for call in self._calls() for _, tensor in call.leaves()]
-        is_full = _ends_window(waiting.number) or sum(t.nbytes for t in held) > _WINDOW_BYTES
+        is_large = sum(tensor.nbytes for tensor in held) > budget_of().scratch_bytes
+        is_full = _ends_window(waiting.number) or is_large
         return self._run_window() if is_full else 0
 
     def _calls(self) -> list[Call]:

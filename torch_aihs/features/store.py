@@ -4,10 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.extraction.alignment import Aligned
-from torch_aihs.extraction.buffer import MEMORY_BYTES, Buffer, DeviceBuffer
-
-# Joining a layer's batches takes as much again, and the backbone and the solve need the rest.
-_GPU_SHARE = 0.25
+from torch_aihs.extraction.buffer import Buffer, DeviceBuffer
 
 
 class FeatureStore:
@@ -15,9 +12,8 @@ class FeatureStore:
         self._layers: dict[str, DeviceBuffer] = {}
 
     def append(self, features: dict[str, Tensor]) -> None:
-        limits = MEMORY_BYTES // len(features), _GPU_SHARE / len(features)
         for name, x in features.items():
-            layer = self._layers.setdefault(name, DeviceBuffer(*limits))
+            layer = self._layers.setdefault(name, DeviceBuffer(share=1 / len(features)))
             if len(layer):
                 require_same_width(x, layer.row_shape[0])
             layer.append(x)
@@ -36,13 +32,13 @@ class NoteStore:
 
     def __init__(self) -> None:
         self._labels: dict[str, Buffer] = {}
-        self._weights = Buffer(MEMORY_BYTES)
-        self.groups = Buffer(MEMORY_BYTES)
-        self.examples = Buffer(MEMORY_BYTES)
+        self._weights = Buffer(share=1)
+        self.groups = Buffer(share=1)
+        self.examples = Buffer(share=1)
 
     def append(self, rows: Aligned) -> None:
         for name, y in rows.labels.items():
-            labels = self._labels.setdefault(name, Buffer(MEMORY_BYTES))
+            labels = self._labels.setdefault(name, Buffer(share=1))
             if len(labels) and y.shape[1:] != labels.row_shape:
                 raise ValueError(
                     f"{name} has shape {tuple(y.shape)}, after rows of shape "

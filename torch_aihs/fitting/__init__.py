@@ -1,1 +1,1 @@
-"""The one path from checked rows to a solution. Start at `path.py`, and see `route.py`."""
+"""The one path from checked rows to a solution. Start at `path.py`."""

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torch_aihs.fitting.options import Options
 from torch_aihs.fitting.path import Fit, fit
-from torch_aihs.fitting.route import direct_problems
+from torch_aihs.fitting.plans import direct_plan, direct_problems
 from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.data import data_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.modes import isolated
-from torch_aihs.kernels.system import Problems
 from torch_aihs.kernels.transfer import moved
+from torch_aihs.planning.plan import Plan
 from torch_aihs.solvers import AoptIHS, direct, direct_adjoint
 from torch_aihs.solvers.adjoint import Gradients, Needs, PullBack
 from torch_aihs.solvers.report import Report
@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
         return self.map(lambda part: part[place])
 
 
-class _Part(NamedTuple):
+class _Piece(NamedTuple):
     """The problem, or the problems, that one solve covered."""
 
     places: int | list[int]
@@ -47,18 +47,18 @@ class _Part(NamedTuple):
 
 
 def fit_inputs(inputs: Inputs, options: Options) -> Fit:
-    """One problem, or one for each index of the leading dimensions. The answer is on x's device."""
+    """Fit one problem, or one for each index of the leading dimensions, on x's device."""
     batch_shape = inputs.x.shape[:-2]
     if not batch_shape:
         return _fit_one(inputs, options, direct_failed=False)
     flat = inputs.map(lambda part: part.detach().flatten(0, len(batch_shape) - 1))
-    problems = None
+    plan = None
     if inputs.groups is None:  # else each fit must say whether it used them
-        problems = direct_problems(flat.x, flat.y, flat.weight, options)
-    if problems is None:
+        plan = direct_plan(flat.x, flat.y, flat.weight, flat.y.shape[-1], options)
+    if plan is None:
         solution, parts = _fit_all_in_turn(flat, options)
     else:
-        solution, parts = _fit_together(flat, problems, options)
+        solution, parts = _fit_together(flat, plan, options)
     pull_back = functools.partial(_pull_back, flat, parts)
     return Fit(_unflattened(solution, batch_shape), pull_back=pull_back)
 
@@ -77,22 +77,22 @@ def _fit_one(inputs: Inputs, options: Options, direct_failed: bool) -> Fit:
 
 def _fit_in_turn(
     inputs: Inputs, places: Sequence[int], options: Options, direct_failed: bool
-) -> tuple[Solution, list[_Part]]:
-    """The solution's report is that of the worst of these problems."""
+) -> tuple[Solution, list[_Piece]]:
+    """Fit these problems one by one. The solution's report is that of the worst."""
     solutions = []
     parts = []
     for place in places:
         with naming(f"problem {place} of the batch"):
             outcome = _fit_one(inputs.at(place), options, direct_failed)
         solutions.append(outcome.solution)
-        parts.append(_Part(place, outcome.pull_back))
+        parts.append(_Piece(place, outcome.pull_back))
     coef = torch.stack([solution.coef for solution in solutions])
     intercept = torch.stack([solution.intercept for solution in solutions])
     reports = [solution.report for solution in solutions]
     return Solution(coef, intercept, _worst(reports), reports), parts
 
 
-def _fit_all_in_turn(inputs: Inputs, options: Options) -> tuple[Solution, list[_Part]]:
+def _fit_all_in_turn(inputs: Inputs, options: Options) -> tuple[Solution, list[_Piece]]:
     solution, parts = _fit_in_turn(inputs, range(len(inputs.x)), options, direct_failed=False)
     errors = torch.stack([report.error for report in solution.reports])
     report = dataclasses.replace(solution.report, error=errors)
@@ -102,16 +102,15 @@ def _fit_all_in_turn(inputs: Inputs, options: Options) -> tuple[Solution, list[_
     return dataclasses.replace(solution, report=report), parts
 
 
-def _fit_together(
-    inputs: Inputs, problems: Problems, options: Options
-) -> tuple[Solution, list[_Part]]:
+def _fit_together(inputs: Inputs, plan: Plan, options: Options) -> tuple[Solution, list[_Piece]]:
     assert isinstance(options.solver, AoptIHS)
+    problems = direct_problems(inputs.x, inputs.y, inputs.weight, options)
     with isolated(inputs.x.device):
-        solved = direct.Solved(problems, options.solver.tol)
+        solved = direct.Solved(problems, plan, options.solver.tol)
     coef = solved.answers.coef
     intercept = solved.answers.intercept
     easy = list(range(len(solved)))
-    parts: list[_Part] = []
+    parts: list[_Piece] = []
     if solved.hard:
         mended, parts = _fit_in_turn(inputs, solved.hard, options, direct_failed=True)
         coef[solved.hard] = mended.coef
@@ -120,7 +119,7 @@ def _fit_together(
         easy = sorted(set(easy) - set(solved.hard))
         problems = problems.take(easy)
     if easy:
-        parts.append(_Part(easy, functools.partial(direct_adjoint.pull_back, problems)))
+        parts.append(_Piece(easy, functools.partial(direct_adjoint.pull_back, problems)))
     report = dataclasses.replace(_worst(solved.candidates_for_worst()), error=solved.errors)
     return Solution(coef, intercept, report, solved), parts
 
@@ -141,9 +140,9 @@ def _unflattened(solution: Solution, batch_shape: torch.Size) -> Solution:
 
 
 def _pull_back(
-    inputs: Inputs, parts: list[_Part], of_coef: Tensor, of_intercept: Tensor, needs: Needs
+    inputs: Inputs, parts: list[_Piece], of_coef: Tensor, of_intercept: Tensor, needs: Needs
 ) -> Gradients:
-    """Each part's gradients, in their places in the flattened batch."""
+    """Put each piece's gradients in their places in the flattened batch."""
     of_coef = of_coef.flatten(0, -3)
     of_intercept = of_intercept.flatten(0, -2)
     first = parts[0]

@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 
@@ -11,6 +12,10 @@ from torch_aihs.inputs.arrays import ArrayLike
 from torch_aihs.inputs.data import Data, check_data, split_batch
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import check_alpha
+from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.linalg.stopping import tolerance
+from torch_aihs.planning.plan import Plan
+from torch_aihs.planning.workload import Request
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS, Solver
 from torch_aihs.solvers.base import PublishedSolver, shared_options
@@ -22,7 +27,7 @@ from torch_aihs.tuning.search import AlphaSearch, Automatic, shared_settings
 Alpha = float | str | AlphaSearch | ArrayLike
 Validation = tuple[ArrayLike, ...] | list[ArrayLike]
 # A caller's own search for a least-squares alpha. It goes into checked options by `replace`.
-Chooser = Callable[[StoredDesign], Choice]
+Chooser = Callable[[StoredDesign, Plan], Choice]
 
 _DEFAULT_SOLVER = AoptIHS()
 
@@ -48,6 +53,26 @@ class Options:
     progress: bool = False
     callback: Callback | None = None
     differentiable: bool = False  # whether to keep what the gradient will need
+
+    def request(self) -> Request:
+        """Return what the planner needs to know of these options."""
+        alpha = self.alpha
+        search: Literal["auto", "exact"] | None = None
+        if not isinstance(alpha, list):
+            search = "auto" if isinstance(alpha, Automatic) else "exact"
+        # A published solver's search for alpha goes as the default solver's would.
+        solver = self.solver if isinstance(self.solver, AoptIHS) else _DEFAULT_SOLVER
+        return Request(
+            search=search,
+            alpha=alpha[0] if isinstance(alpha, list) and len(set(alpha)) == 1 else None,
+            is_published=solver is not self.solver,
+            remainder=solver.remainder,
+            sketch_size=solver.sketch_size,
+            directions=solver.directions,
+            tol=tolerance(solver.tol, solving_dtype(self.dtype)),
+            seed=solver.seed,
+            shows_steps=self.callback is not None,
+        )
 
 
 def check_options(
@@ -85,7 +110,7 @@ def check_options(
 def check_alpha_and_solver(
     loss: Loss, alpha: Alpha, solver: Solver | None, n_targets: int
 ) -> tuple[list[float] | AlphaSearch, Solver]:
-    """The checks that a constructor can make, before there are any rows."""
+    """Make the checks that a constructor can, before there are any rows."""
     solver = check_solver(solver)
     checked_alpha = _check_alpha(alpha, n_targets)
     if loss is not Loss.SQUARED and not isinstance(solver, AoptIHS):
@@ -113,7 +138,7 @@ def check_solver(solver: Solver | None) -> Solver:
 
 
 def require_agreement(options: Options, **also: object) -> None:
-    """Ranks that differ in any of these would not make the same collective calls."""
+    """Refuse options that differ between ranks, which would then make different calls."""
     if options.ranks.size == 1:
         return
     alpha = options.alpha

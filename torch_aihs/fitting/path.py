@@ -8,16 +8,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_aihs.fitting.options import Loss, Options
+from torch_aihs.fitting.plans import direct_problems, plans_for
 from torch_aihs.fitting.problem import Problem, logistic_fit, working_device
 from torch_aihs.fitting.rounding import rounded
-from torch_aihs.fitting.route import Route, choose_route, first_plan
 from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.targets import check_probabilities
 from torch_aihs.kernels.modes import isolated
-from torch_aihs.kernels.system import Problems
 from torch_aihs.objectives.least_squares import LeastSquares
+from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import scoring_design
 from torch_aihs.rows.source import uploaded
@@ -55,39 +55,39 @@ def fit(
     *,
     direct_failed: bool = False,
 ) -> Fit:
-    """Prepare the rows, choose alpha, choose the route, solve, and report.
+    """Prepare the rows, plan, choose alpha, solve, and report.
 
     Args:
         direct_failed: Whether these rows have already tried the direct route, in a batch.
     """
     with isolated(working_device(rows, options)):
         problem, notes = _prepare(rows, options, start)
-
-        choice = None
-        alphas = options.alpha
-        if not isinstance(alphas, list):
-            choice = _choose_alpha(problem)
-            alphas = choice.alphas
-
-        route = choose_route(problem, direct_failed)
-        outcome = _solve(route, problem, alphas)
-        if outcome is None:
-            route = choose_route(problem, direct_failed=True)
-            outcome = _solve(route, problem, alphas)
-        assert outcome is not None
-    return _reported(outcome, route, choice, notes)
+        for plan in plans_for(problem, direct_failed):
+            if plan.solver == "direct":
+                outcome = _solve_directly(problem, plan)
+                if outcome is not None:
+                    return outcome
+                continue
+            choice = _choose_alpha(problem, plan)
+            if choice is not None:
+                return _reported(_solve(problem, choice), choice, notes)
+            notes.insert(
+                0, "The quick search for alpha did not settle: used an exact decomposition."
+            )
+    raise AssertionError("The last plan cannot fail.")
 
 
 def fit_each_alpha(rows: Data, options: Options, alphas: Iterable[float]) -> Iterator[Solution]:
-    """A logistic fit at each alpha in turn, each starting from the one before."""
+    """Yield a logistic fit at each alpha in turn, each starting from the one before."""
     device = working_device(rows, options)
     with isolated(device):
         problem, notes = _prepare(rows, options, None)
-    route = choose_route(problem)
+        logistic = problem.logistic
     for alpha in alphas:
+        choice = Choice(logistic.design, logistic.plan, [alpha] * rows.n_targets)
         with isolated(device):
-            outcome = _solve_logistic(problem, [alpha] * rows.n_targets)
-        yield _reported(outcome, route, None, notes).solution
+            outcome = _solve(problem, choice)
+        yield _reported(outcome, choice, notes).solution
 
 
 def _prepare(
@@ -115,23 +115,19 @@ def _checked_probabilities(data: Data, options: Options) -> Data:
         return check_probabilities(data, options.loss is Loss.SOFTMAX)
 
 
-def _choose_alpha(problem: Problem) -> Choice:
-    search = problem.options.alpha
-    if problem.options.loss is not Loss.SQUARED:
-        assert isinstance(search, AlphaSearch)
-        return _choose_logistic_alpha(problem, search)
-    design = problem.design
-    if isinstance(search, AlphaSearch):
-        validation = _scoring_design(design, problem.options.validation)
-        plan = functools.partial(first_plan, problem, for_search=True)
-        choice = choose_alpha(design, search, validation, plan)
-    else:
-        assert callable(search)
+def _choose_alpha(problem: Problem, plan: Plan) -> Choice | None:
+    """Run the plan's search, if it has one. Return None if that does not settle."""
+    alpha = problem.options.alpha
+    is_logistic = plan.route == "newton"
+    design = problem.logistic.design if is_logistic else problem.design
+    if isinstance(alpha, list):
+        return Choice(design, plan, alpha)
+    if not isinstance(alpha, AlphaSearch):
         assert isinstance(design, StoredDesign)
-        choice = search(design)
-    problem.design = choice.design  # it holds the search's Gram matrix, for the solver to reuse
-    problem.head_start = choice.head_start
-    return choice
+        return alpha(design, plan)
+    if is_logistic:
+        return _choose_logistic_alpha(problem, alpha)
+    return choose_alpha(design, alpha, _scoring_design(design, problem.options.validation), plan)
 
 
 def _scoring_design(design: Design, validation: Data | None) -> StoredDesign | None:
@@ -153,31 +149,29 @@ def _choose_logistic_alpha(problem: Problem, search: AlphaSearch) -> Choice:
     return choose_logistic_alpha(whole, problem.rows, search, validation, prepare, options.progress)
 
 
-def _solve(route: Route, problem: Problem, alphas: list[float]) -> Fit | None:
-    """None if the direct route was taken, and fell short of the tolerance."""
+def _solve(problem: Problem, choice: Choice) -> Fit:
     options = problem.options
-    if route.name == "newton":
-        return _solve_logistic(problem, alphas)
-    if route.name == "direct":
-        assert route.problems is not None
-        return _solve_directly(route.problems, options)
-    result = _solve_least_squares(route, problem, alphas)
-    solution = rounded(problem.design, result, options.dtype)
+    if choice.plan.route == "newton":
+        logistic = problem.logistic
+        logistic.solve(choice.alphas)
+        coef, intercept = logistic.coefficients(options.dtype)
+        return Fit(Solution(coef, intercept, logistic.report(coef, intercept)))
+    result = _solve_least_squares(choice, options)
+    solution = rounded(choice.design, result, options.dtype)
     if not options.differentiable:
         return Fit(solution)
     return Fit(solution, pull_back=functools.partial(adjoint.pull_back, result))
 
 
-def _solve_logistic(problem: Problem, alphas: list[float]) -> Fit:
-    logistic = problem.logistic
-    logistic.solve(alphas)
-    coef, intercept = logistic.coefficients(problem.options.dtype)
-    return Fit(Solution(coef, intercept, logistic.report(coef, intercept)))
-
-
-def _solve_directly(problems: Problems, options: Options) -> Fit | None:
+def _solve_directly(problem: Problem, plan: Plan) -> Fit | None:
+    """Solve the rows as a batch of one. Return None if the answer misses the tolerance."""
+    data = problem.rows
+    options = problem.options
+    assert isinstance(data, Data)
     assert isinstance(options.solver, AoptIHS)
-    solved = direct.Solved(problems, options.solver.tol)
+    weight = None if data.weight is None else data.weight[None]
+    problems = direct_problems(data.x[None], data.y[None], weight, options)
+    solved = direct.Solved(problems, plan, options.solver.tol)
     if solved.hard:
         return None
     solution = Solution(solved.answers.coef[0], solved.answers.intercept[0], solved[0])
@@ -186,35 +180,33 @@ def _solve_directly(problems: Problems, options: Options) -> Fit | None:
     return Fit(solution, pull_back=functools.partial(direct_adjoint.pull_back_one, problems))
 
 
-def _solve_least_squares(route: Route, problem: Problem, alphas: list[float]) -> Result:
-    design = problem.design
-    solver = problem.options.solver
-    callback = problem.options.callback
-    if route.name == "statistics":
-        assert isinstance(design, StreamedDesign)
-        result = solve_streamed(design, alphas, solver)
-    elif route.name == "published":
-        assert isinstance(design, StoredDesign)
-        result = solve_as_published(solver, LeastSquares(design, alphas), callback)
+def _solve_least_squares(choice: Choice, options: Options) -> Result:
+    design = choice.design
+    solver = options.solver
+    if isinstance(design, StreamedDesign):
+        result = solve_streamed(design, choice.alphas, solver)
     else:
         assert isinstance(design, StoredDesign)
-        assert isinstance(solver, AoptIHS)
-        assert route.plan is not None
-        objective = LeastSquares(design, alphas)
-        result = solve_with_plan(solver, objective, route.plan, callback, problem.head_start)
+        objective = LeastSquares(design, choice.alphas)
+        if isinstance(solver, AoptIHS):
+            result = solve_with_plan(
+                solver, objective, choice.plan, options.callback, choice.head_start
+            )
+        else:
+            result = solve_as_published(solver, objective, options.callback)
     return result._replace(coef=design.agreed(result.coef))
 
 
-def _reported(outcome: Fit, route: Route, choice: Choice | None, notes: list[str]) -> Fit:
+def _reported(outcome: Fit, choice: Choice, notes: list[str]) -> Fit:
     """Add what the steps before the solve have to say to the solver's report."""
     solution = outcome.solution
-    report = solution.report
-    if choice is None and not notes and report.route == route.name:
-        return outcome  # copying the report would cost a tiny problem a twentieth of its time
-    held_out = None
-    if choice is not None:
-        report = dataclasses.replace(report, alpha_curve=choice.curve)
-        notes = [*choice.notes, *notes]
-        held_out = choice.held_out
-    report = dataclasses.replace(report, route=route.name, notes=(*notes, *report.notes))
-    return Fit(Solution(solution.coef, solution.intercept, report), held_out, outcome.pull_back)
+    report = dataclasses.replace(
+        solution.report,
+        alpha_curve=choice.curve,
+        route=choice.plan.route,
+        plan=solution.report.plan or choice.plan,
+        notes=(*notes, *solution.report.notes),
+    )
+    return Fit(
+        Solution(solution.coef, solution.intercept, report), choice.held_out, outcome.pull_back
+    )

@@ -8,11 +8,11 @@ from torch_aihs.fitting.options import Loss, Options
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.targets import count_outputs
 from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.planning.planner import logistic_plan
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.statistics import Statistics, StreamedDesign
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers import AoptIHS
-from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.logistic import LogisticFit
 
 
@@ -22,7 +22,6 @@ class Problem:
     def __init__(self, rows: Data | Statistics, options: Options) -> None:
         self.rows = rows
         self.options = options
-        self.head_start: HeadStart | None = None
 
     @functools.cached_property
     def design(self) -> Design:
@@ -61,4 +60,5 @@ def logistic_fit(data: Data, options: Options) -> LogisticFit:
     device = working_device(data, options)
     design = StoredDesign(varying, dtype, options.fit_intercept, device, ranks, progress=False)
     shows_progress = options.progress and ranks.rank == 0
-    return LogisticFit(design, counts, is_softmax, options.solver, shows_progress)
+    plan = logistic_plan(design.workload(), options.request())
+    return LogisticFit(design, counts, is_softmax, options.solver, plan, shows_progress)

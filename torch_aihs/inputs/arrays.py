@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.native import require_storage
+from torch_aihs.planning.budget import budget_of
 
 ArrayLike = Any
-_SMALLEST_MAPPED_BYTES = 1 << 26
 
 
 class _WritableAlias:
@@ -85,7 +85,7 @@ def _from_numpy(name: str, value: ArrayLike) -> Tensor:
 
 def is_memory_mapped(tensor: Tensor) -> bool:
     """Whether a large tensor lies in a file. Neither NumPy views nor torch remember; Linux does."""
-    if not tensor.is_cpu or tensor.is_sparse or tensor.nbytes < _SMALLEST_MAPPED_BYTES:
+    if not tensor.is_cpu or tensor.is_sparse or tensor.nbytes < budget_of().least_mapped_bytes:
         return False
     try:
         mappings = Path("/proc/self/maps").read_text(errors="replace").splitlines()

@@ -12,8 +12,7 @@ from torch_aihs.inputs.arrays import ArrayLike, as_features, as_tensor
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import to_host
-
-_SCAN_ELEMENTS = 1 << 22
+from torch_aihs.planning.budget import budget_of
 
 
 class Data(NamedTuple):
@@ -141,7 +140,7 @@ def require_finite(name: str, values: Tensor) -> None:
         return
     count = 0
     first = None
-    step = max(_SCAN_ELEMENTS // math.prod(values.shape[1:]), 1)
+    step = max(budget_of(values.device).block_values // math.prod(values.shape[1:]), 1)
     for start in range(0, len(values), step):
         faulty = ~rows_of(values, slice(start, start + step)).isfinite()
         count += int(faulty.sum())

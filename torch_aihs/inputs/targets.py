@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.inputs.data import Data, count_rows, require_finite, weights_of
-
-_BLOCK_ELEMENTS = 1 << 22
+from torch_aihs.planning.budget import budget_of
 
 
 def check_probabilities(data: Data, is_softmax: bool) -> Data:
@@ -41,7 +40,7 @@ def is_two_valued(y: Tensor) -> bool:
     """Whether it holds class indices, or only 0 and 1, or only −1 and 1."""
     if y.ndim == 1 or y.dtype == torch.bool:
         return True
-    for block in y.split(_BLOCK_ELEMENTS // y.shape[1] + 1):
+    for block in y.split(budget_of().block_values // y.shape[1] + 1):
         is_one = block == 1
         if not ((is_one | (block == 0)).all() | (is_one | (block == -1)).all()):
             return False
@@ -55,7 +54,7 @@ def class_totals(data: Data, ranks: Ranks, of_zeros: bool = False) -> Tensor:
     if data.y.ndim == 1:
         totals = ranks.sum(totals.index_add_(0, data.y.cpu(), weight))
         return totals.sum() - totals if of_zeros else totals
-    size = _BLOCK_ELEMENTS // data.n_targets + 1
+    size = budget_of().block_values // data.n_targets + 1
     for part, y in zip(weight.split(size), data.y.split(size), strict=True):
         totals += part @ (1 - y.cpu().double() if of_zeros else y.cpu().double())
     return ranks.sum(totals)

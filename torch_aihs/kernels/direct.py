@@ -53,19 +53,8 @@ def empty_answers(problems: Problems) -> Answers:
     )
 
 
-def is_compiled(problems: Problems) -> bool:
-    return native.serves(problems.x.device) and problems.are_small
-
-
 def direct(problems: Problems, out: Answers) -> None:
-    """Never raises on bad values: the errors say which answers hold."""
-    if is_compiled(problems):
-        _run(problems, out)
-    else:
-        direct_twin(problems, out)
-
-
-def _run(problems: Problems, out: Answers) -> None:
+    """Solve each problem in the C++ kernel. Bad values raise nothing: the errors show them."""
     count, _, d = problems.x.shape
     k = problems.n_targets
     call = native.Call()

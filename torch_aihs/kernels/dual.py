@@ -1,6 +1,6 @@
 """The dual form of a ridge problem with fewer rows than features: (XXᵀ + alpha·I)C = Y, W = XᵀC.
 
-The direct solver, the preconditioners and the search for alpha all take X's side of it from here.
+The direct solver and `factors/` both take X's side of it from here.
 """
 
 import abc
@@ -31,18 +31,22 @@ class DualForm(abc.ABC):
 
     @abc.abstractmethod
     def times(self, coef: Tensor) -> Tensor:
-        """X·coef."""
+        """Return X·coef."""
 
     @abc.abstractmethod
     def transposed(self, values: Tensor) -> Tensor:
-        """Xᵀ·values."""
+        """Return Xᵀ·values."""
+
+    @abc.abstractmethod
+    def written_out(self) -> Tensor:
+        """Return X as a dense matrix, which the caller may not change."""
 
     @abc.abstractmethod
     def _products(self, dtype: torch.dtype) -> Tensor:
-        """XXᵀ, as a new matrix."""
+        """Return XXᵀ, as a new matrix."""
 
     def new_kernel(self, dtype: torch.dtype) -> Tensor:
-        """The lifted XXᵀ from products in `dtype`, for the caller to overwrite."""
+        """Return the lifted XXᵀ from products in `dtype`, for the caller to overwrite."""
         kernel = self._products(dtype)
         if not self.is_centred:
             return kernel
@@ -62,15 +66,9 @@ class DualForm(abc.ABC):
         trace = self.kernel.diagonal(dim1=-2, dim2=-1).sum(-1)
         return trace / (n_rows + 1 if self.is_centred else n_rows)
 
-    @functools.cached_property
-    def eigen(self) -> tuple[Tensor, Tensor]:
-        """The kernel's eigenvalues, ascending, and its eigenvectors."""
-        values, vectors = torch.linalg.eigh(self.kernel)
-        return values, vectors
-
 
 class DenseDualForm(DualForm):
-    """Of an X that is written out, with shape (..., n, d)."""
+    """The dual form of an X that is written out, with shape (..., n, d)."""
 
     def __init__(self, x: Tensor, root: Tensor, is_centred: bool) -> None:
         super().__init__(root, is_centred)
@@ -83,8 +81,11 @@ class DenseDualForm(DualForm):
     def transposed(self, values: Tensor) -> Tensor:
         return (values.mT @ self.x).mT  # this order reads X along its rows
 
+    def written_out(self) -> Tensor:
+        return self.x
+
     def expanded(self, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """W = XᵀC, and XW. The compiled kernel gives both in one pass."""
+        """Return W = XᵀC, and XW. The compiled kernel gives both in one pass."""
         if not self.is_compiled:
             coef = self.transposed(dual)
             return coef, self.times(coef)
@@ -105,7 +106,7 @@ class DenseDualForm(DualForm):
         return products[:n, :n].to(dtype).view(*self.x.shape[:-2], n, n)
 
     def _columns(self, dtype: torch.dtype) -> Block:
-        """Xᵀ, so that the kernels take the features as their rows."""
+        """Return Xᵀ as a block, so that the kernels take the features as their rows."""
         n, d = self.x.shape[-2:]
         no_shift = self.x.new_zeros(n)
         return Block(self.x.view(n, d).T, None, None, no_shift, no_shift[:0], dtype)

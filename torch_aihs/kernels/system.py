@@ -13,15 +13,6 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.dual import DenseDualForm, runs_compiled
-from torch_aihs.kernels.precision import has_float64
-
-# Below these sizes, torch's overhead for each operation exceeds the whole C++ solve.
-_SMALL_FLOPS = 6e7
-_SMALL_ELEMENTS = 1 << 19
-# The elements in a chunk of problems: few enough for a CPU's cache where they are copied,
-_CACHED_ELEMENTS = 1 << 19
-# and otherwise enough to fill a GPU, while still letting a Ctrl-C through.
-_CHUNK_ELEMENTS = 1 << 24
 
 
 class Problems(NamedTuple):
@@ -39,31 +30,9 @@ class Problems(NamedTuple):
         independent_rows = n - 1 if self.fit_intercept else n
         return independent_rows < d
 
-    @property
-    def are_at_hand(self) -> bool:
-        """Whether they are dense and lie together, on a device that has float64."""
-        device = self.x.device
-        if self.y.device != device or (self.weight is not None and self.weight.device != device):
-            return False
-        return has_float64(device) and self.x.numel() > 0 and not self.x.is_sparse
-
-    @property
-    def are_small(self) -> bool:
-        short, long = sorted(self.x.shape[1:])
-        k = self.n_targets
-        flops = short * long * (short + 6 * k) + 2 * short**3
-        return flops <= _SMALL_FLOPS and long * (short + k) <= _SMALL_ELEMENTS
-
     def take(self, index: slice | list[int]) -> "Problems":
         weight = None if self.weight is None else self.weight[index]
         return self._replace(x=self.x[index], y=self.y[index], weight=weight)
-
-    def chunks(self, copied: bool = True) -> Iterator[slice]:
-        """The problems to take at a time, and perhaps to copy whole into float64."""
-        count, n, d = self.x.shape
-        elements = _CACHED_ELEMENTS if copied and self.x.is_cpu else _CHUNK_ELEMENTS
-        size = elements // (n * d + (n + d) * self.n_targets) + 1
-        return (slice(start, start + size) for start in range(0, count, size))
 
 
 class Step(NamedTuple):

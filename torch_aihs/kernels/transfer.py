@@ -38,20 +38,3 @@ def streamed(block: Tensor, device: torch.device) -> Tensor:
     if block.is_cpu and device.type == "cuda":
         block = block.contiguous().pin_memory()
     return block.to(device)
-
-
-def free_memory(device: torch.device, with_cache: bool = True) -> int:
-    """The bytes that torch could still allocate on a GPU, or 0 where that is unknown.
-
-    Between a backbone's passes, torch's cache holds the memory that the next one will need.
-    """
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        untouched, _ = torch.cuda.mem_get_info(device)
-        return untouched + cached if with_cache else untouched
-    if device.type == "mps":
-        taken = (
-            torch.mps.current_allocated_memory if with_cache else torch.mps.driver_allocated_memory
-        )
-        return torch.mps.recommended_max_memory() - taken()
-    return 0

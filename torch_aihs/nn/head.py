@@ -20,8 +20,8 @@ from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.arrays import ArrayLike
 from torch_aihs.inputs.data import check_data
 from torch_aihs.inputs.groups import GroupIds
-from torch_aihs.inputs.memory import require_room
 from torch_aihs.kernels.interrupts import completely
+from torch_aihs.planning.refusals import require_room
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.report import Report
 

@@ -18,11 +18,11 @@ from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.arrays import ArrayLike
 from torch_aihs.inputs.data import check_data, split_batch, yields_batches
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.memory import require_room
 from torch_aihs.inputs.options import require_integer
 from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import isolated, untraced
 from torch_aihs.nn.head import Head
+from torch_aihs.planning.refusals import require_room
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
 

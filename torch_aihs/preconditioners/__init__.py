@@ -1,1 +1,1 @@
-"""Factorisations of A = XᵀX + alpha·I or of a stand-in M. Each depends on X alone."""
+"""What stands in for a Hessian: sketches, blocks for each class, and the order to try them in."""

@@ -9,24 +9,19 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.inputs.memory import at_most_a_share
 from torch_aihs.kernels.precision import factor_dtype, matmul, product, terms_of
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.newton_costs import sampled_blocks_flops
 from torch_aihs.rows.dense import gram_matrices
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Curvature
 
-_BYTES = 384 << 20  # for all the blocks: more classes get fewer rows each
-_MEMORY_SHARE = 1 / 8  # at most, since building them takes several times as much
-_GROUP_ELEMENTS = 1 << 22  # of the rows that are factored together
 # From this many rows for each feature, a sample covers every direction without a ridge.
 _TALL = 2
 # The share of a feature's known curvature that a block has, whatever its sample saw.
 _LEAST_SEEN = 0.5
 # So many features may be huge without asking for float64. Each costs a conjugate step at most.
 _HUGE_SHARE = 0.1
-# Measured against a dense product, for each value of a factor, and each of its rows or features.
-_GRAM_COST = 0.25
-_CHOLESKY_COST = 0.5
 
 
 class ClassBlocks:
@@ -70,7 +65,7 @@ class ClassBlocks:
             if dtype == torch.float64 or not design.read(is_hidden.any()):
                 break
         self.size = m
-        self.flops = building_flops(k, m, d)
+        self.flops = sampled_blocks_flops(k, m, d)
         self._is_low_rank = m < d
         self._fit_intercept = design.fit_intercept
         diagonal = alpha[:, None] + (ridge + jitter)[:, None] * variance
@@ -79,7 +74,7 @@ class ClassBlocks:
         self._mean = design.zeros(k, d)
         self._inverse_mass = design.zeros(k)
         self._factors = torch.empty((k, min(m, d), d), dtype=dtype, device=design.device)
-        step = max(_GROUP_ELEMENTS // (m * d), 1)
+        step = max(budget_of(design.device).block_values // (m * d), 1)
         for first in range(0, k, step):
             classes = slice(first, first + step)
             part = mixture.take(slice(first * m, (first + step) * m))
@@ -136,17 +131,10 @@ class ClassBlocks:
         self._factors[classes] = factor.mT
 
 
-def building_flops(n_classes: int, size: int, d: int) -> float:
-    """What blocks of this size cost to build, in the flops of a dense product."""
-    if size < d:
-        return 3 * n_classes * size**2 * d
-    return n_classes * d**2 * (_GRAM_COST * size + _CHOLESKY_COST * d)
-
-
 def _affordable(design: StoredDesign, n_classes: int, wanted: int, dtype: torch.dtype) -> int:
     """The rows behind each block, of those that are wanted."""
     d = design.n_features
-    room = min(design.gathered(at_most_a_share(_BYTES, _MEMORY_SHARE, design.device)))
+    room = min(design.gathered(budget_of(design.device).preconditioner_bytes))
     most = room // (n_classes * d * dtype.itemsize)
     if most >= d:  # a factor is no larger, however many rows are behind it
         return wanted

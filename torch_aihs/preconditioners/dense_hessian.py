@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import EPS
 from torch_aihs.linalg.cg import Operator, ratio
-from torch_aihs.preconditioners.base import EPS
 from torch_aihs.rows.dense import gram_matrices
 
 # A long row is this many times as far from the others as they typically are from each other.

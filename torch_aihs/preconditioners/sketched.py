@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_aihs.preconditioners.base import Preconditioner
-from torch_aihs.preconditioners.cholesky import by_cholesky
-from torch_aihs.preconditioners.qr import by_triangle
+from torch_aihs.factors.base import Preconditioner
+from torch_aihs.factors.factor import GramFactor
+from torch_aihs.factors.qr import by_triangle
 from torch_aihs.rows.dense import scatter_of, triangle_of_blocks
 from torch_aihs.rows.stored import StoredDesign
 
@@ -33,7 +33,7 @@ class Sketched:
         for dtype in dict.fromkeys([design.working_dtype, torch.float64]):
             self.dtype = dtype
             xx, self._xy = map(design.total, scatter_of(matrix, d, dtype))
-            factor = by_cholesky(design, alphas, xx, dtype, is_exact=False)
+            factor = GramFactor(design, xx, dtype, has_all_rows=False).inverse(alphas)
             if factor is not None and factor.amplification < _MOST_AMPLIFICATION:
                 self.factor: Preconditioner = factor
                 return
@@ -41,11 +41,11 @@ class Sketched:
         self.factor = by_triangle(design, alphas, self._triangle[:, :d], is_exact=False)
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """M⁻¹v, for each target's column v."""
+        """Return M⁻¹v, for each target's column v."""
         return self.factor.solve(gradient)
 
     def solution(self) -> Tensor:
-        """The fit of the sketch's rows alone: M⁻¹(SX)ᵀSY."""
+        """Return the fit of the sketch's rows alone: M⁻¹(SX)ᵀSY."""
         coef = self.solve(self._xy)
         if self._triangle is None:
             return coef

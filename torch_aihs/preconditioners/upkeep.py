@@ -5,13 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.preconditioners.blocks import ClassBlocks, building_flops
+from torch_aihs.planning.newton_costs import sampled_blocks_flops, sampled_step_flops
+from torch_aihs.preconditioners.blocks import ClassBlocks
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Curvature, Importance
 
-# What a thinned product's and a solve's values cost, in a dense product's flops.
-_FLOPS_PER_ENTRY = 6
-_FLOPS_PER_FACTOR = 12
 # The blocks are built again once the steps since have cost this many times as much as they did.
 _REBUILD_AFTER = 1.5
 _LEAST_ROWS = 256
@@ -67,8 +65,9 @@ class BlockUpkeep:
 
         d = design.n_features
         entries = design.read(design.total(design.zeros() + len(curvature.rows)))
-        factors = design.n_targets * min(self._blocks.size, d)
-        self._flops_per_product = d * (_FLOPS_PER_ENTRY * entries + _FLOPS_PER_FACTOR * factors)
+        self._flops_per_product = sampled_step_flops(
+            design.n_targets, self._blocks.size, d, entries
+        )
 
     def record(self, n_products: int) -> None:
         """After each of Newton's steps."""
@@ -93,7 +92,8 @@ class BlockUpkeep:
         # At first, as many as cost about a pass.
         least = self.size or max(math.isqrt(n), 2 * n // d, _LEAST_ROWS)
         size = most
-        while size > least and building_flops(design.n_targets, size, d) > self._flops_of_last_step:
+        k = design.n_targets
+        while size > least and sampled_blocks_flops(k, size, d) > self._flops_of_last_step:
             size //= 2
         return min(max(size, least), most)
 

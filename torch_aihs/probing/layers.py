@@ -10,9 +10,9 @@ from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.memory import require_room
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.planning.refusals import require_room
 from torch_aihs.probing import examples, labels
 from torch_aihs.probing.examples import Classes, Examples
 from torch_aihs.probing.readout import Readout, Recipe

@@ -16,6 +16,7 @@ from torch_aihs.inputs.targets import class_totals
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.nn.head import set_solution
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.probing.calibration import sigmoid_lines, softmax_lines
 from torch_aihs.probing.intervals import Score, Spread, interval, measured
 from torch_aihs.probing.metrics import MAIN_METRICS
@@ -33,8 +34,6 @@ _REFITTED_ROWS = 500
 _LEFT_OUT_ROWS = 4096
 # and for more again where layers are compared or each label has its own line.
 _MANY_LEFT_OUT_ROWS = 10_000
-# Each of a calibration's steps reads every held-out score, so many classes get fewer rows.
-_MOST_SCORES = 1 << 20
 # Classes are uneven when the rarest has less than this share of the commonest one's weight.
 _UNEVEN = 0.5
 # The spread of a one-shot probe's logits, where no held-out row can tell it.
@@ -175,7 +174,7 @@ def _held_out_scores(
     if classes is not None and classes.shares is not None:
         # Half as many must lie outside the commonest class.
         wanted *= max(0.5 / float(classes.shares.sort().values[:-1].sum()), 1)
-    most = max(_MOST_SCORES // data.n_targets, _REFITTED_ROWS)
+    most = max(budget_of().held_out_values // data.n_targets, _REFITTED_ROWS)
     wanted = min(wanted, most)
     if fitted.held_out is not None:
         usual = _MANY_LEFT_OUT_ROWS if is_compared or task.name == "multilabel" else _LEFT_OUT_ROWS

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_aihs.inputs.memory import require_memory
 from torch_aihs.kernels.block import Block, Mixture
 from torch_aihs.kernels.gram import gram, zero_products
 from torch_aihs.kernels.mix import augment, mix
 from torch_aihs.kernels.precision import float64_device, matmul
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.refusals import require_memory
 from torch_aihs.rows.design import Scatter
 from torch_aihs.rows.stored import StoredDesign
 
-_BLOCK_ELEMENTS = 1 << 20
 _KERNEL_FEATURES = 384  # from which half the products repay a call for each matrix
 
 
@@ -63,7 +63,8 @@ class Rows:
 
     def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
         """Each block of `size` consecutive rows, with the index of its first row."""
-        for rows, block in self._design.blocks(size or _BLOCK_ELEMENTS // self.n_columns + 1):
+        size = size or budget_of(self.device).cached_values // self.n_columns + 1
+        for rows, block in self._design.blocks(size):
             yield rows.start, self._finish(augment(block))
 
     def norms(self) -> Tensor:
@@ -128,7 +129,7 @@ def triangle_of(design: StoredDesign) -> Tensor:
     design = design.in_float64()
     rows = Rows(design)
     d = design.n_features
-    blocks = rows.blocks(max(2 * d, _BLOCK_ELEMENTS // rows.n_columns))
+    blocks = rows.blocks(max(2 * d, budget_of(design.device).cached_values // rows.n_columns))
     return triangle_of_blocks(design, (block[:, :d] for _, block in blocks), d)
 
 

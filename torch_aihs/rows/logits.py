@@ -12,12 +12,8 @@ from torch import Tensor
 from torch_aihs.kernels.block import Block
 from torch_aihs.kernels.logistic import logistic
 from torch_aihs.kernels.thinned import Thinned, thinned
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.stored import StoredDesign
-
-# The (rows, classes) values that a block may hand on.
-_CURVATURE_ELEMENTS = 1 << 22
-# Fewer logits than that, since watching them takes several float64 copies.
-_WATCHED_LOGITS = 1 << 19
 
 
 def point_of(design: StoredDesign, coef: Tensor, intercept: Tensor) -> Tensor:
@@ -66,7 +62,7 @@ def loss_sums(
     whole = design.whole()._replace(y_shift=design.zeros(k))
     size = design.source.rows_per_block(4 * d * k)
     if keep is not None:
-        size = min(size, _CURVATURE_ELEMENTS // k + 1)
+        size = min(size, budget_of(design.device).block_values // k + 1)
     for rows, block in design.source.blocks(whole, size):
         if keep is None:
             logistic(block, is_softmax, coef, offset, wanted, sums)
@@ -124,5 +120,6 @@ def largest_slide(design: StoredDesign, direction: Tensor, hessian: Thinned, bar
 
 def _logits(design: StoredDesign, point: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
     offset = point[-1] + design.centring.rest[: design.n_features] @ point[:-1]
-    for rows, block, values in design.fitted(point[:-1], _WATCHED_LOGITS):
+    most_logits = budget_of().cached_values  # few, since watching them takes several float64 copies
+    for rows, block, values in design.fitted(point[:-1], most_logits):
         yield rows, block, values.to(offset.device) + offset

@@ -1,7 +1,6 @@
 """Cutting the rows into blocks that suit the kernels, the device and the memory."""
 
 import copy
-import enum
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -13,24 +12,9 @@ from torch_aihs.inputs.data import Data
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import SUM_ROWS, Block, Mixture
 from torch_aihs.kernels.precision import has_float64, product_dtype
-from torch_aihs.kernels.transfer import free_memory, streamed
-
-# Elements in a block. The twins' temporaries must stay in a CPU's cache.
-_TWIN_ELEMENTS = 1 << 19
-_COPIED_ELEMENTS = 1 << 22
-_DENSIFIED_ELEMENTS = 1 << 24  # at most, however few sparse rows that is
-_MAPPED_ELEMENTS = 1 << 26
-_IN_PLACE_ELEMENTS = 1 << 28
-_TEMPORARY_BYTES = 1 << 28  # about what a twin's pass over one block allocates
-# Python sees Ctrl-C only between blocks, so no block takes much more than half a second.
-_FLOPS = 1 << 37
-
-
-class Access(enum.Enum):
-    """How a pass gets at the values of X."""
-
-    IN_PLACE = enum.auto()  # the kernels read them where they lie
-    COPIED = enum.auto()  # each block is first converted, made dense or moved to the device
+from torch_aihs.kernels.transfer import streamed
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.workload import Access
 
 
 class Source:
@@ -47,22 +31,35 @@ class Source:
         x = uploaded(data.x, self.device)
         y = data.y if data.y.ndim == 1 else uploaded(data.y, self.device)
         self.data = data._replace(x=x, y=y)
-        self.access = _access_to(x, self.device)
         self.is_mapped = is_memory_mapped(x)
         self.passes: list[torch.dtype] = []
         self._progress = progress and self.is_mapped
 
     def at(self, dtype: torch.dtype) -> "Source":
-        """A view whose passes run in `dtype`."""
+        """Return a view whose passes run in `dtype`."""
         view = copy.copy(self)
         view.dtype, view.device = _working_place(self.data, dtype, self.device)
-        view.access = _access_to(self.data.x, view.device)
         return view
 
     @property
+    def access(self) -> Access:
+        x = self.data.x
+        if x.is_sparse:
+            return Access.DENSIFIED
+        if x.dtype not in native.STORAGE or x.device != self.device:
+            return Access.COPIED
+        if native.serves(self.device) and not native.reads_in_place(x):
+            return Access.COPIED
+        return Access.MAPPED if self.is_mapped else Access.IN_PLACE
+
+    @property
+    def reads_in_place(self) -> bool:
+        return self.access in (Access.IN_PLACE, Access.MAPPED)
+
+    @property
     def fits_one_block(self) -> bool:
-        """Whether a GPU holds these rows, and a float32 copy of them is a small temporary."""
-        if self.device.type != "cuda" or self.access is not Access.IN_PLACE:
+        """True if a GPU holds these rows, and a float32 copy of them is a small temporary."""
+        if self.device.type != "cuda" or not self.reads_in_place:
             return False
         if _needs_float64(self.data, self.dtype):
             return False
@@ -71,19 +68,11 @@ class Source:
     def rows_per_block(self, flops_per_row: int = 1, at_least: int = SUM_ROWS) -> int:
         d = self.data.x.shape[1]
         k = self.data.n_targets
-        if self.data.x.is_sparse and d * max(at_least, SUM_ROWS) > _DENSIFIED_ELEMENTS:
-            return max(_DENSIFIED_ELEMENTS // d, 1)
-        rows = max(self._elements_per_block() // d, at_least)
-        if self.device.type == "cpu":
-            rows = min(rows, _FLOPS // flops_per_row)
-        if not native.serves(self.device):
-            # A twin makes a copy, a few values for each target, and the products of short sums.
-            values_per_row = d + k * (8 + d // 48)
-            rows = min(rows, _TEMPORARY_BYTES // (self.dtype.itemsize * values_per_row))
-        return max(rows // SUM_ROWS, 1) * SUM_ROWS
+        budget = budget_of(self.device)
+        return budget.block_rows(d, k, self.dtype, self.access, flops_per_row, at_least)
 
     def blocks(self, whole: Block, size: int) -> Iterator[tuple[slice, Block]]:
-        """One pass over `whole`, which holds this source's rows."""
+        """Yield one pass over `whole`, which holds this source's rows."""
         n = len(whole.x)
         is_one_block = size >= n and not whole.x.is_sparse
         for start in self._counted(range(0, n, size)):
@@ -93,9 +82,9 @@ class Source:
     def mixed_blocks(
         self, whole: Block, mixture: Mixture, size: int
     ) -> Iterator[tuple[Block, Mixture]]:
-        """One pass over the rows of a sketch, at most `size` at a time."""
+        """Yield one pass over the rows of a sketch, at most `size` at a time."""
         n_mixed, terms = mixture.rows.shape
-        kernel_gathers = self.access is Access.IN_PLACE and native.serves(self.device)
+        kernel_gathers = self.reads_in_place and native.serves(self.device)
         most_rows = self.rows_per_block(at_least=0 if kernel_gathers else size)
         size = min(size, max(most_rows // terms, 1))
         for start in self._counted(range(0, n_mixed, size)):
@@ -108,11 +97,11 @@ class Source:
                 yield self.staged(gathered), Mixture(in_order, part.coefficient)
 
     def staged(self, block: Block) -> Block:
-        """The block on the working device, in a dtype that the kernels read."""
+        """Return the block on the working device, in a dtype that the kernels read."""
         if block.copy is not None:
             return block
         x = block.x
-        if self.access is Access.COPIED:
+        if not self.reads_in_place:
             x = streamed(x, self.device).to(stored_as(x))
         if block.y is None:
             return block._replace(x=x)
@@ -120,13 +109,6 @@ class Source:
         if y.ndim == 2:
             y = y.to(stored_as(block.y))
         return block._replace(x=x, y=y)
-
-    def _elements_per_block(self) -> int:
-        if not native.serves(self.device):
-            return _TWIN_ELEMENTS if self.device.type == "cpu" else _IN_PLACE_ELEMENTS
-        if self.access is Access.COPIED:
-            return _COPIED_ELEMENTS
-        return _MAPPED_ELEMENTS if self.is_mapped else _IN_PLACE_ELEMENTS
 
     def _counted(self, starts: range) -> Iterable[int]:
         self.passes.append(self.dtype)
@@ -136,8 +118,8 @@ class Source:
 
 
 def uploaded(values: Tensor, device: torch.device) -> Tensor:
-    """On the device, if it can hold them and keep half of its free memory."""
-    if not values.is_cpu or values.is_sparse or 2 * values.nbytes >= free_memory(device):
+    """Return the values on the device, if it has room for them, and else as they are."""
+    if not values.is_cpu or values.is_sparse or not budget_of(device).can_upload(values.nbytes):
         return values
     if values.dtype == torch.float64 and not has_float64(device):
         return values
@@ -145,7 +127,7 @@ def uploaded(values: Tensor, device: torch.device) -> Tensor:
 
 
 def stored_as(values: Tensor) -> torch.dtype:
-    """The floating-point dtype in which the kernels see these values."""
+    """Return the floating-point dtype in which the kernels see these values."""
     if values.dtype in native.STORAGE:
         return values.dtype
     are_class_indices = values.ndim == 1
@@ -158,7 +140,7 @@ def stored_as(values: Tensor) -> torch.dtype:
 def _working_place(
     data: Data, dtype: torch.dtype, device: torch.device
 ) -> tuple[torch.dtype, torch.device]:
-    """A precision that is no lower than `dtype`, and `device` unless it lacks what that needs."""
+    """Return a precision of at least `dtype`, and `device` unless it lacks that precision."""
     if not native.serves(device):
         dtype = product_dtype(dtype, device)
     if not has_float64(device) and _needs_float64(data, dtype):
@@ -168,11 +150,3 @@ def _working_place(
 
 def _needs_float64(data: Data, dtype: torch.dtype) -> bool:
     return torch.float64 in (dtype, stored_as(data.x), stored_as(data.y))
-
-
-def _access_to(x: Tensor, device: torch.device) -> Access:
-    if x.is_sparse or x.dtype not in native.STORAGE or x.device != device:
-        return Access.COPIED
-    if native.serves(device) and not native.reads_in_place(x):
-        return Access.COPIED
-    return Access.IN_PLACE

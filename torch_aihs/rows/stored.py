@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.inputs.data import Data, count_rows, require_finite, weights_of
-from torch_aihs.inputs.memory import require_kernel_memory, require_memory
 from torch_aihs.inputs.targets import is_two_valued
+from torch_aihs.kernels import native
 from torch_aihs.kernels.block import GRAM_ROWS, Block, Mixture
 from torch_aihs.kernels.classes import class_sums, with_classes
 from torch_aihs.kernels.dual import DualForm
@@ -23,14 +23,16 @@ from torch_aihs.kernels.mix import mix
 from torch_aihs.kernels.moments import moments
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.transfer import moved, to_host
-from torch_aihs.rows.centring import centring_for
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.refusals import require_kernel_memory, require_memory
+from torch_aihs.planning.workload import Workload
+from torch_aihs.rows.centring import CentredCopy, centring_for
 from torch_aihs.rows.design import Design, Moments, Scatter
 from torch_aihs.rows.magnitudes import out_of_range, range_error
 from torch_aihs.rows.source import Source
 
 T = TypeVar("T")
 
-_FITTED_ELEMENTS = 1 << 23
 # From this many classes, XᵀY is quicker as each class's sum than as a product.
 _MANY_CLASSES = 32
 # The first pass may be made again in float64, and again about a better shift.
@@ -110,11 +112,6 @@ class StoredDesign(Design):
         return self.source.device.type == "cpu"
 
     @property
-    def is_all_here(self) -> bool:
-        """Whether no other rank has any of the rows."""
-        return self.ranks.size == 1
-
-    @property
     def holds_scatter(self) -> bool:
         return self._scatter is not None
 
@@ -134,6 +131,32 @@ class StoredDesign(Design):
     @property
     def passes(self) -> int:
         return len(self.source.passes)
+
+    def workload(self) -> Workload:
+        """Return what the planner needs to know, as the first rank sees it."""
+        source = self.source
+        in_float32 = self.working_dtype == torch.float32
+        own = Workload(
+            n_rows=self.n_rows,
+            n_stored=self.n_stored,
+            n_features=self.n_features,
+            n_targets=self.n_targets,
+            n_ranks=self.ranks.size,
+            is_wide=self.is_wide,
+            device=source.device,
+            algebra_device=self.device,
+            backend=native.backend() if self.is_on_host else "gpu",
+            has_16_bits=in_float32 and native.has_16_bit_products(source.device),
+            precision=self.working_dtype,
+            element_size=self.data.x.element_size(),
+            access=source.access,
+            is_in_file=source.is_mapped,
+            has_centred_copy=isinstance(self.centring, CentredCopy),
+            holds_scatter=self.holds_scatter,
+            sums_by_class=self.sums_by_class,
+            block_rows=min(source.rows_per_block(), self.n_stored),
+        )
+        return self.ranks.gather(own)[0]
 
     def in_float64(self) -> Self:
         return self._at(torch.float64)
@@ -336,10 +359,11 @@ class StoredDesign(Design):
         return self.residual_sums(vectors, with_targets=False, with_products=False).fitted_squares
 
     def fitted(
-        self, vectors: Tensor, most_values: int = _FITTED_ELEMENTS
+        self, vectors: Tensor, most_values: int | None = None
     ) -> Iterator[tuple[slice, Block, Tensor]]:
         """XV for the centred, unweighted local rows, block by block, in the working precision."""
         count = vectors.shape[1]
+        most_values = most_values or budget_of(self.device).block_values
         operand = vectors.T.contiguous()
         offset = -self.centring.rest[: self.n_features] @ vectors
         size = min(self.source.rows_per_block(2 * vectors.numel()), most_values // count + 1)

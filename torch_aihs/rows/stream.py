@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.data import Data
-from torch_aihs.inputs.memory import require_memory, require_room
 from torch_aihs.kernels import native
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.refusals import require_memory, require_room
 from torch_aihs.rows import saved
 from torch_aihs.rows.magnitudes import require_moderate
 from torch_aihs.rows.source import stored_as
@@ -21,8 +22,6 @@ from torch_aihs.rows.statistics import Statistics
 # Each merge costs d² whatever the batch's size, so smaller batches than this wait for others.
 _BUFFERED_ROWS_PER_FEATURE = 8
 _LEAST_BUFFERED_ROWS = 8192
-# With many targets, the buffer holds no more of them than the statistics do, or than this.
-_BUFFERED_TARGETS = 1 << 20
 
 
 class _Buffer:
@@ -144,8 +143,9 @@ class Stream:
 
         flushed = self.flushed()
         capacity = max(_BUFFERED_ROWS_PER_FEATURE * self.n_features, _LEAST_BUFFERED_ROWS)
-        if batch.y.ndim == 2:
-            capacity = min(capacity, max(self.n_features, _BUFFERED_TARGETS // self.n_targets))
+        if batch.y.ndim == 2:  # hold no more targets than the statistics do, or than a cache does
+            most_targets = budget_of().cached_values
+            capacity = min(capacity, max(self.n_features, most_targets // self.n_targets))
         if n >= capacity:
             return flushed._merged_with(batch, device)
         buffer = _Buffer(batch, capacity, device)

@@ -7,21 +7,28 @@ from torch_aihs.inputs.data import weights_of
 from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.dual import DenseDualForm, DualForm
 from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.rows.design import Design
 from torch_aihs.rows.stored import StoredDesign
-
-_BLOCK_ELEMENTS = 1 << 22
 
 
 def dual_form(design: StoredDesign) -> DualForm:
-    """Made once, so that a search for alpha and the solve share one copy of X and one XXᵀ."""
+    """Return the design's dual form, which is made once, so that all share one X and one XXᵀ."""
     if design.dual is None:
         design.find_moments()
         design.dual = _Sparse(design) if design.data.x.is_sparse else _dense(design)
     return design.dual
 
 
+def right_side_of(design: Design) -> Tensor:
+    """Return the right side that goes with the design's factor: XᵀY, or Y itself if it is wide."""
+    if isinstance(design, StoredDesign) and design.is_wide:
+        return weighted_targets(design)
+    return design.scatter().xy
+
+
 def weighted_targets(design: StoredDesign) -> Tensor:
-    """The centred, weighted Y, with the rows of the dual form."""
+    """Return the centred, weighted Y, with the rows of the dual form."""
     design.find_moments()
     rows, root = weighted_rows(design)
     block = design.in_float64().whole()
@@ -32,14 +39,14 @@ def weighted_targets(design: StoredDesign) -> Tensor:
 
 
 def weighted_rows(design: StoredDesign) -> tuple[Tensor, Tensor]:
-    """Their indices, and the square roots of their weights."""
+    """Return the indices of the rows that have any weight, and the weights' square roots."""
     weight = weights_of(design.data).to(design.device)
     rows = weight.nonzero()[:, 0]
     return rows, weight[rows].sqrt()
 
 
 def written_out(design: StoredDesign) -> Tensor:
-    """The centred, weighted X in float64, without its rows of weight zero."""
+    """Return the centred, weighted X in float64, without its rows of weight zero."""
     design.find_moments()
     design = design.in_float64()
     rows, root = weighted_rows(design)
@@ -86,10 +93,13 @@ class _Sparse(DualForm):
         product.addr_(self._mean, self.root @ values, alpha=-1)
         return product.index_copy_(0, self._full_columns, self._full.T @ values)
 
+    def written_out(self) -> Tensor:
+        return self.transposed(torch.ones_like(self.root).diag()).T
+
     def _products(self, dtype: torch.dtype) -> Tensor:
         n, d = self._sparse.shape
         kernel = self._full @ self._full.T
-        step = _BLOCK_ELEMENTS // d + 1
+        step = budget_of(kernel.device).block_values // d + 1
         for start in range(0, n, step):
             rows = slice(start, start + step)
             kernel[:, rows] += self._sparse @ rows_of(self._sparse, rows).T.contiguous()

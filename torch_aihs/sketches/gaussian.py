@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.precision import matmul
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.base import Embedding, on_device
-
-_BLOCK_ELEMENTS = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Gaussian(Embedding):
 
     def apply(self, rows: Rows, draw: int) -> Tensor:
         generator = self._generator(draw)
-        length = _BLOCK_ELEMENTS // max(self.size, rows.n_columns) + 1
+        length = budget_of(rows.device).block_values // max(self.size, rows.n_columns) + 1
         sketch = torch.zeros(self.size, rows.n_columns, dtype=rows.dtype, device=rows.device)
         for _, block in rows.blocks(length):
             # Column after column, so that the blocks' length does not change S.

@@ -6,19 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.inputs.memory import require_memory
 from torch_aihs.kernels.block import Mixture
+from torch_aihs.planning.planner import selected_rows
+from torch_aihs.planning.refusals import require_memory
 from torch_aihs.rows.dense import Rows, scatter_of
 from torch_aihs.rows.design import Scatter
 from torch_aihs.rows.stored import StoredDesign
 
 # The scale of a feature that the pilot rows never show: any row that has it ranks first.
 _UNSEEN = 1e30
-
-
-def selected_rows(sketch_size: int, n_features: int) -> int:
-    """How many of a sketch's rows are A-optimal ones. Past d, more of them gain little."""
-    return min(sketch_size // 4, max(n_features, 128))
 
 
 def standardised_norms(design: StoredDesign) -> Tensor:

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.hadamard import hadamard_entries, hadamard_transform
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.base import Embedding, on_device, random_signs
-
-_BLOCK_ELEMENTS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,10 @@ class SRHT(Embedding):
         chosen = on_device(generator.choice(padded, size, replace=False), rows)
 
         # H_N = H_blocks ⊗ H_length: transform each block alone, and add up only the chosen rows.
-        length = min(_next_power_of_two(max(size, _BLOCK_ELEMENTS // rows.n_columns)), padded)
+        length = min(
+            _next_power_of_two(max(size, budget_of(rows.device).cached_values // rows.n_columns)),
+            padded,
+        )
         outer = chosen // length
         inner = chosen % length
         sketch = signs.new_zeros((size, rows.n_columns))

@@ -18,6 +18,7 @@ from torch_aihs.inputs.data import Data, check_data, weights_of
 from torch_aihs.inputs.groups import GroupIds
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sklearn.base import LinearEstimator, accepts_weights
 from torch_aihs.sklearn.ridge import Classifier, Regressor, take_solution
@@ -86,7 +87,7 @@ class _RidgeCV(LinearEstimator):
             )
         return alphas
 
-    def _choose(self, given: _Given, design: StoredDesign) -> Choice:
+    def _choose(self, given: _Given, design: StoredDesign, plan: Plan) -> Choice:
         """By scikit-learn's own definitions of the scores. Sets `best_score_`."""
         design = design.in_float64()
         grid = np.unique(given.alphas)
@@ -105,7 +106,8 @@ class _RidgeCV(LinearEstimator):
         chosen = given.alphas[best].tolist()
         scoring = name_of(self.scoring, "score" if self.cv else "neg_mean_squared_error")
         curve = AlphaCurve(trial.grid, torch.from_numpy(scores), method, scoring, tuple(chosen))
-        return Choice(design, for_each_target(chosen, design.n_targets), curve)
+        alphas = for_each_target(chosen, design.n_targets)
+        return Choice(design, plan, alphas, curve, head_start=trial.head_start(plan))
 
     def _left_out_scores(
         self, given: _Given, design: StoredDesign, trial: Trial

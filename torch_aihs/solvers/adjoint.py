@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import EPS, Preconditioner
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.stopping import DEFAULT_TOL
 from torch_aihs.objectives.least_squares import LeastSquares
-from torch_aihs.preconditioners.base import EPS, Preconditioner
 from torch_aihs.solvers.base import Result
 from torch_aihs.solvers.descent import Descent, conjugate_steps
 from torch_aihs.solvers.report import warn_of_accuracy

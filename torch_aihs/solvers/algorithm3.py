@@ -11,11 +11,11 @@ from typing import Literal
 
 from torch import Tensor
 
+from torch_aihs.factors.base import Preconditioner
+from torch_aihs.factors.factor import GramFactor
 from torch_aihs.inputs.options import require_choice, require_integer, require_non_negative
 from torch_aihs.linalg.cg import Iterate, by_column, ratio
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
-from torch_aihs.preconditioners.base import Preconditioner
-from torch_aihs.preconditioners.cholesky import by_sketch
 from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.selection import selected_scatter
 from torch_aihs.solvers.base import (
@@ -39,9 +39,13 @@ def set_up(
     design = objective.design
     alphas = objective.alphas
     selected = selected_scatter(design, norms, size)  # δ: the m rows of largest norm
-    start = by_sketch(design, alphas, selected.xx).solve(selected.xy)  # β₀, by Algorithm 2
+
+    def inverse() -> Preconditioner:
+        return GramFactor(design, selected.xx, has_all_rows=False).any_inverse(alphas)
+
+    start = inverse().solve(selected.xy)  # β₀, by Algorithm 2
     selected.xx.diagonal().add_(ridge)  # M = (n/m)·Σ δᵢxᵢxᵢᵀ + λI
-    return start, by_sketch(design, alphas, selected.xx)
+    return start, inverse()
 
 
 def steepest_steps(

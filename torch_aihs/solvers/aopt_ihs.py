@@ -7,12 +7,12 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+from torch_aihs.factors.base import Preconditioner
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.linalg.stopping import Status
 from torch_aihs.objectives.least_squares import LeastSquares
+from torch_aihs.planning.plan import Plan
 from torch_aihs.preconditioners.approximation import Approximation
-from torch_aihs.preconditioners.base import Preconditioner
-from torch_aihs.preconditioners.cost import Plan, cost_model
 from torch_aihs.preconditioners.escalation import Attempt, escalate
 from torch_aihs.sketches.selection import standardised_norms
 from torch_aihs.solvers.algorithm3 import (
@@ -113,8 +113,8 @@ def solve_with_plan(
         if number == 0:
             _warn_of_unused(solver, objective, plan, is_singular)
 
-        if number == 0 and _can_use_ridge(solver, objective, is_singular):
-            own_start, preconditioner, used = _ridge_set_up(solver, objective)
+        if number == 0 and plan.route == "ridge" and not is_singular:  # λI would fill a null space
+            own_start, preconditioner, used = _ridge_set_up(solver, objective, plan)
             descent.advance(own_start)
             _descend(solver, descent, preconditioner, reference, used)
             if descent.status in _FINAL:
@@ -129,7 +129,12 @@ def solve_with_plan(
         if descent.status in _FINAL:
             break
     warn_unless_converged(descent, "AoptIHS")
-    return result_of(descent, min(used.sketch_size, objective.design.n_rows), used.remainder)
+    design = objective.design
+    used = used._replace(
+        precision=design.working_dtype,
+        sketch_size=min(used.sketch_size, design.n_rows),
+    )
+    return result_of(descent, used.sketch_size, used.remainder, used)
 
 
 def _use_attempt(solver: AoptIHS, descent: Descent, attempt: Attempt, starts_afresh: bool) -> None:
@@ -148,13 +153,10 @@ def _descend(
     reference: Preconditioner,
     plan: Plan,
 ) -> None:
-    """In the present precision, and again in float64 if rounding got in the way."""
+    """Descend in the present precision, and again in float64 if rounding got in the way."""
     method: Method = functools.partial(STEPS[solver.directions], preconditioner)
-    budget = math.inf
     if plan.remainder == "sketch":
         method = functools.partial(with_last_step_guessed, method)
-        if solver.remainder == "auto" and descent.tol > 0:  # the sketch was our choice
-            budget = cost_model(descent.design, descent.tol).budget(plan, solver.directions)
 
     def run() -> None:
         if _may_refine(descent, plan):
@@ -162,7 +164,9 @@ def _descend(
             if descent.status is not Status.SLOW:
                 return
         measure_first = preconditioner is reference
-        descent.iterate(method, lambda: reference, measure_first=measure_first, budget=budget)
+        descent.iterate(
+            method, lambda: reference, measure_first=measure_first, budget=plan.most_steps
+        )
 
     run()
     if descent.status in (Status.FLOOR, Status.STALLED) and descent.objective.move_to_float64():
@@ -171,30 +175,28 @@ def _descend(
 
 
 def _may_refine(descent: Descent, plan: Plan) -> bool:
-    """With tol=0, the user asks for the method's own steps."""
+    """True if unit steps will do. With tol=0, the user asks for the method's own steps."""
     return plan.remainder == "exact" and descent.tol > 0
 
 
-def _can_use_ridge(solver: AoptIHS, objective: LeastSquares, is_singular: bool) -> bool:
-    """λI would leave weight in a null space."""
-    return solver.remainder == "ridge" and not is_singular and not objective.design.is_wide
-
-
-def _ridge_set_up(solver: AoptIHS, objective: LeastSquares) -> tuple[Tensor, Preconditioner, Plan]:
-    """Algorithm 3's, on standardised columns."""
+def _ridge_set_up(
+    solver: AoptIHS, objective: LeastSquares, plan: Plan
+) -> tuple[Tensor, Preconditioner, Plan]:
+    """Return Algorithm 3's start and preconditioner, on standardised columns, and their plan."""
     design = objective.design
     d = design.n_features
     size = solver.sketch_size or max(PAPER_SKETCH_SIZE, 4 * d)
     share = PAPER_RIDGE if solver.ridge is None else solver.ridge
     ridge = share * d * design.moments.x_squares
     start, preconditioner = set_up(objective, standardised_norms(design), size, ridge)
-    return start, preconditioner, Plan("ridge", size)
+    used = plan._replace(factor="Cholesky", remainder="ridge", sketch_size=size, in_16_bits=False)
+    return start, preconditioner, used._replace(most_steps=math.inf)
 
 
 def _warn_of_unused(
     solver: AoptIHS, objective: LeastSquares, plan: Plan, is_singular: bool
 ) -> None:
-    """If the first preconditioner cannot be the one that was asked for."""
+    """Warn if the first preconditioner cannot be the one that was asked for."""
     options = ["sketch_size", "ridge"]
     if solver.remainder != "exact":
         options.append("remainder")

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.factors.base import Preconditioner
 from torch_aihs.inputs.options import require_integer, require_non_negative
 from torch_aihs.linalg.stopping import Status, has_converged
 from torch_aihs.objectives.least_squares import LeastSquares
-from torch_aihs.preconditioners.base import Preconditioner
+from torch_aihs.planning.plan import Plan
 from torch_aihs.solvers.descent import Callback, Descent
 from torch_aihs.solvers.report import Report, report_of, warn_of_accuracy
 
@@ -91,7 +92,9 @@ def warn_unless_converged(descent: Descent, name: str) -> None:
     )
 
 
-def result_of(descent: Descent, sketch_size: int, remainder: str | None = None) -> Result:
+def result_of(
+    descent: Descent, sketch_size: int, remainder: str | None = None, plan: Plan | None = None
+) -> Result:
     report = report_of(
         descent.design,
         descent.objective.alphas,
@@ -103,6 +106,7 @@ def result_of(descent: Descent, sketch_size: int, remainder: str | None = None) 
         remainder=remainder,
         sketch_size=sketch_size,
         passes=descent.design.passes,
+        plan=plan,
     )
     report = dataclasses.replace(report, passes_by_step=tuple(descent.passes_by_step))
     return Result(descent.coef, descent.norm, report, descent.reference, descent.objective)

@@ -13,31 +13,18 @@ import torch
 from torch import Tensor
 
 from torch_aihs.inputs.data import weights_of
-from torch_aihs.kernels.transfer import free_memory
 from torch_aihs.linalg.cg import Operator, conjugate_gradients, ratio
 from torch_aihs.linalg.line_search import line_search
 from torch_aihs.linalg.stopping import Measurement, NewtonStep, is_newton_step_solved, unconfirmed
 from torch_aihs.objectives.dense_logistic import DenseLogistic, Evaluation, Hessian
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.newton_costs import dense_blocks_flops, dense_step_flops
 from torch_aihs.preconditioners.dense_hessian import by_blocks, by_diagonal
 from torch_aihs.preconditioners.principal import PrincipalRows
 from torch_aihs.rows.stored import StoredDesign
 
-# Beyond these, a sampled Hessian is quicker: the axes, the values on them, and the logits.
-_MOST_AXES = 1536
-_MOST_VALUES = 1 << 22
-_MOST_LOGITS = 1 << 18
-_MOST_WIDE_VALUES = 1 << 26
-# At the peak, of which a GPU must have four times as much free.
-_BYTES_PER_VALUE = 32
-_BYTES_PER_LOGIT = 160
-_GPU_SHARE = 0.25
-# Of the classes' blocks together.
-_MOST_BLOCK_VALUES = 1 << 24
 _MOST_INNER_STEPS = 300
-# What a step of conjugate gradients costs besides its products, in flops at the blocks' rate.
-_FLOPS_OF_A_STEP = 1e7
 _STEPS_OF_LONG_ROWS = 30  # that fresh blocks save, for each of Newton's
-_LEAST_COLUMNS = 8  # of a product, which is bound by memory below that
 # A step's own error is about this multiple of its gain to the power 3/2.
 _NEWTON_ERROR = 0.3
 _LARGEST_GAP = 100
@@ -68,19 +55,6 @@ class _Progress(NamedTuple):
     def is_enough(self, last_gain: float, step: int) -> bool:
         share = self.slope / (self.first_slope or 1)
         return is_newton_step_solved(step, self.gain, self.gain - last_gain, share, last=False)
-
-
-def suits(design: StoredDesign) -> bool:
-    n = design.n_rows
-    axes = min(n, design.n_features)
-    values = n * design.n_features
-    logits = n * design.n_targets
-    if not design.is_all_here or axes > _MOST_AXES:
-        return False
-    if design.device.type != "cpu":  # a GPU gains nothing from a sampled Hessian but memory
-        size = _BYTES_PER_VALUE * values + _BYTES_PER_LOGIT * logits
-        return size <= _GPU_SHARE * free_memory(design.device)
-    return n * axes <= _MOST_VALUES and logits <= _MOST_LOGITS and values <= _MOST_WIDE_VALUES
 
 
 class DenseNewton:
@@ -221,9 +195,9 @@ class DenseNewton:
         objective = self._objective
         n, m = self.rows.rough.shape
         n_blocks = len(at.point) * self._n_classes
-        flops_of_step = 4 * n * m * max(n_blocks, _LEAST_COLUMNS) + _FLOPS_OF_A_STEP
-        flops_of_blocks = n_blocks * m**2 * (2 * n + m) + _FLOPS_OF_A_STEP
-        if n_blocks * m * (m + len(self.rows.long)) > _MOST_BLOCK_VALUES:
+        flops_of_step = dense_step_flops(n_blocks, n, m)
+        flops_of_blocks = dense_blocks_flops(n_blocks, n, m)
+        if n_blocks * m * (m + len(self.rows.long)) > budget_of(self._design.device).batch_values:
             flops_of_blocks = math.inf
         is_worth_it = (
             len(self.rows.long) > 0 and flops_of_blocks < _STEPS_OF_LONG_ROWS * flops_of_step

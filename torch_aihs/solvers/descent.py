@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import Preconditioner
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
 from torch_aihs.linalg.stopping import (
     Estimate,
@@ -22,7 +23,6 @@ from torch_aihs.linalg.stopping import (
     unfinished,
 )
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
-from torch_aihs.preconditioners.base import Preconditioner
 from torch_aihs.rows.stored import StoredDesign
 
 Callback = Callable[[int, Tensor], object]

@@ -4,17 +4,20 @@ An answer stands only if its measured error meets the tolerance. Every other pro
 input, is `hard`, and is left to the next route.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 
-from torch_aihs.inputs.memory import has_memory
 from torch_aihs.kernels import direct as kernel
+from torch_aihs.kernels import native
 from torch_aihs.kernels.direct import Answers, Measured
-from torch_aihs.kernels.dual import runs_compiled
 from torch_aihs.kernels.system import Problems, System
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide, tolerance, unfinished
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.plan import Plan
+from torch_aihs.planning.planner import is_tiny
 from torch_aihs.preconditioners.escalation import IN_ROW_SPACE
 from torch_aihs.solvers.report import Report, minimum_norm_notes
 
@@ -24,10 +27,13 @@ _REFINED_SHARE = 0.1
 _MOST_REFINEMENTS = 16
 
 
-def suits(problems: Problems) -> bool:
-    if not problems.are_at_hand:
-        return False
-    return problems.are_small or (problems.is_wide and has_memory(problems.x[0]))
+def chunks_of(problems: Problems, are_copied: bool = True) -> Iterator[slice]:
+    """Yield the problems to take at a time, which a CPU's cache must hold if they are copied."""
+    count, n, d = problems.x.shape
+    budget = budget_of(problems.x.device)
+    values = budget.cached_values if are_copied and problems.x.is_cpu else budget.batch_values
+    size = values // (n * d + (n + d) * problems.n_targets) + 1
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 class Solved(Sequence[Report]):
@@ -38,15 +44,16 @@ class Solved(Sequence[Report]):
         hard: The problems whose answers do not hold.
     """
 
-    def __init__(self, problems: Problems, asked_tol: float | None) -> None:
+    def __init__(self, problems: Problems, plan: Plan, asked_tol: float | None) -> None:
         tol = tolerance(asked_tol, problems.dtype)
-        self.answers = _solve(problems, tol)
+        self.answers = _solve(problems, plan, tol)
         self.errors = self.answers.errors.cpu()
         self._worst = self.errors.numpy().max(1)
         self.hard = unfinished(self._worst.tolist(), tol)
         self._replaced: dict[int, Report] = {}
 
         _, self._n, self._d = problems.x.shape
+        self._plan = plan
         self._alpha = problems.alpha
         self._fit_intercept = problems.fit_intercept
         self._counts = None  # of the rows that have any weight
@@ -92,37 +99,36 @@ class Solved(Sequence[Report]):
             n_rows=n_rows,
             notes=tuple(notes),
             route="direct",
+            plan=self._plan,
         )
 
 
-def _solve(problems: Problems, tol: float) -> Answers:
+def _solve(problems: Problems, plan: Plan, tol: float) -> Answers:
+    count, n, d = problems.x.shape
+    is_compiled = native.serves(problems.x.device) and is_tiny(n, d, problems.n_targets)
+    solve: Callable[[Problems, Answers], None] = kernel.direct_twin
+    if is_compiled:
+        solve = kernel.direct
+    elif plan.precision == torch.float32:
+        solve = functools.partial(_solve_from_float32, tol)
+
     answers = kernel.empty_answers(problems)
-    if len(problems.x) == 1:  # slicing would cost a tiny problem a tenth of its time
-        _solve_chunk(problems, tol, answers)
+    if count == 1:  # slicing would cost a tiny problem a tenth of its time
+        solve(problems, answers)
         return answers
-    for chunk in problems.chunks(copied=not kernel.is_compiled(problems)):
-        _solve_chunk(problems.take(chunk), tol, answers.take(chunk))
+    for chunk in chunks_of(problems, are_copied=not is_compiled):
+        solve(problems.take(chunk), answers.take(chunk))
     return answers
 
 
-def _solve_chunk(problems: Problems, tol: float, out: Answers) -> None:
-    if not _may_factor_in_float32(problems):
-        kernel.direct(problems, out)
-        return
+def _solve_from_float32(tol: float, problems: Problems, out: Answers) -> None:
     system = System(problems)
     solution = _refine_from_float32(system, tol) or kernel.solve_in_float64(system)
     kernel.write_answers(system, solution, out)
 
 
-def _may_factor_in_float32(problems: Problems) -> bool:
-    """The dual residual bounds the error whatever the factor's, unless the rank is in question."""
-    if problems.dtype != torch.float32 or problems.alpha == 0 or problems.are_small:
-        return False
-    return problems.is_wide and runs_compiled(problems.x)
-
-
 def _refine_from_float32(system: System, tol: float) -> Measured | None:
-    """None if refinement is too slow to be worth going on."""
+    """Refine from a float32 factor. Return None if that gains too little a step."""
     system.factorise(torch.float32)
     limits = Limits(_REFINED_SHARE * tol, _MOST_REFINEMENTS, torch.finfo(torch.float64).eps)
     last = None

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_aihs.kernels import native
 from torch_aihs.kernels.system import Problems, System
 from torch_aihs.solvers.adjoint import Gradients, Needs
+from torch_aihs.solvers.direct import chunks_of
 
 
 class _Terms(NamedTuple):
@@ -34,7 +35,7 @@ def pull_back(problems: Problems, of_coef: Tensor, of_intercept: Tensor, needs: 
         weight=x.new_zeros((count, n), dtype=torch.float64),
         alpha=x.new_empty((count, k), dtype=torch.float64),
     )
-    for chunk in problems.chunks():
+    for chunk in chunks_of(problems):
         system = System(problems.take(chunk))
         parts = _gradients(system, of_coef[chunk].double(), of_intercept[chunk].double(), needs)
         for whole, part in zip(gradients, parts, strict=True):

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torch_aihs.factors.base import Preconditioner
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
 from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
-from torch_aihs.preconditioners.base import Preconditioner
 from torch_aihs.preconditioners.escalation import cheapest_reference
 from torch_aihs.preconditioners.sketched import Sketched
 from torch_aihs.rows.dense import sketched_rows

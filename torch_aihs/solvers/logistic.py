@@ -21,11 +21,11 @@ from torch_aihs.linalg.stopping import (
     looks_finished,
 )
 from torch_aihs.objectives.logistic import Logistic
+from torch_aihs.planning.plan import Plan
 from torch_aihs.preconditioners.principal import PrincipalRows, factorisation_for
 from torch_aihs.rows.logits import intercept_at, largest_logit_gap, point_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.thinning import Importance
-from torch_aihs.solvers import dense_newton
 from torch_aihs.solvers.aopt_ihs import AoptIHS
 from torch_aihs.solvers.dense_newton import DenseNewton
 from torch_aihs.solvers.newton import Newton
@@ -68,17 +68,18 @@ class LogisticFit:
         counts: OutputCounts,
         is_softmax: bool,
         solver: AoptIHS,
+        plan: Plan,
         progress: bool,
     ) -> None:
         self.design = design
+        self.plan = plan
         self.counts = counts
         self.is_softmax = is_softmax
         self.n_outputs = len(counts.ones)
         self._solver = solver
         self._progress = progress
         self._varying = counts.varies.nonzero()[:, 0].to(design.device)
-        may_be_dense = solver.sketch_size is None and len(self._varying) > 0
-        self.is_small = may_be_dense and dense_newton.suits(design)
+        self.is_small = plan.solver == "dense Newton" and len(self._varying) > 0
         self._sampled: Newton | None = None
         self._dense: DenseNewton | None = None
         self._is_dense = False  # whether that found the present point
@@ -198,7 +199,13 @@ class LogisticFit:
             remainder=None,
             sketch_size=self._sketch_size(),
             passes=self.design.passes + (0 if self._dense is None else self._dense.passes),
+            plan=self._final_plan(),
         )
+
+    def _final_plan(self) -> Plan:
+        """Only the sampled Hessian serves a fit with no penalty, whatever was planned."""
+        plan = self.plan._replace(precision=self.design.working_dtype)
+        return plan if self._is_dense else plan._replace(solver="sampled Newton")
 
     def _sketch_size(self) -> int:
         if self._is_dense:

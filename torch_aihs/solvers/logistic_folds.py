@@ -10,11 +10,10 @@ from torch import Tensor
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.inputs.targets import count_outputs
 from torch_aihs.linalg.stopping import Status, decide_newton
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.solvers.dense_newton import DenseNewton
 from torch_aihs.solvers.logistic import LogisticFit
 
-# Of a batch's logits. Beyond this its folds take turns.
-_MOST_LOGITS = 1 << 22
 _FURTHEST_AHEAD = 2.5
 
 
@@ -38,7 +37,11 @@ def folds_of(
 ) -> Folds:
     """As one batch where the rows are few, unless some fold lacks a class."""
     design = whole.design
-    if whole.is_small and len(trainings) * design.n_rows * design.n_targets <= _MOST_LOGITS:
+    if (
+        whole.is_small
+        and len(trainings) * design.n_rows * design.n_targets
+        <= budget_of(design.device).block_values
+    ):
         options = whole.is_softmax, design.fit_intercept
         counts = [count_outputs(training, *options)[1] for training in trainings]
         if all(torch.equal(own.varies, whole.counts.varies) for own in counts):

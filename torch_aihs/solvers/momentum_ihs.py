@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_aihs.factors.conditioning import probes_like
 from torch_aihs.linalg.cg import by_column
-from torch_aihs.preconditioners.conditioning import probes_like
 from torch_aihs.preconditioners.sketched import Sketched
 from torch_aihs.solvers.iterative import Step, System
 from torch_aihs.solvers.sketched import SketchedIteration

@@ -26,6 +26,7 @@ from torch_aihs.linalg.stopping import (
     unconfirmed,
 )
 from torch_aihs.objectives.logistic import Evaluation, Logistic
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.preconditioners.upkeep import BlockUpkeep
 from torch_aihs.rows.logits import largest_slide
 from torch_aihs.sketches.thinning import Curvature, Importance, Thinning
@@ -40,7 +41,6 @@ _LEAST_ENTRIES = 5000
 _MORE_AFTER_CUT = 4
 # Thinning makes convergence linear, so below this gap a fuller Hessian repays its cost.
 _FULLER_BELOW_GAP = 1e-4
-_MOST_ENTRIES = 1 << 24  # of all the classes
 
 # The step after one that found this multiple of the tolerance is likely to be the last.
 _CONFIRM_BELOW = 10
@@ -169,7 +169,7 @@ class Newton:
         gap = max(gap, 1e-30)
         usual = max(_ENTRIES_PER_FEATURE * design.n_features, _LEAST_ENTRIES)
         fullness = self._fullness * max(_FULLER_BELOW_GAP / gap, 1) ** (1 / 3)
-        most = max(usual, _MOST_ENTRIES / design.n_targets)
+        most = max(usual, budget_of(design.device).batch_values / design.n_targets)
         entries = min(usual * fullness, most)
         # With no penalty, nothing else would hold a direction whose last entry was dropped.
         thresholds = (self.masses / entries).where(objective.alpha > 0, 0)

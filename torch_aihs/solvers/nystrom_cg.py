@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.rank import svd
 from torch_aihs.inputs.options import require_integer
-from torch_aihs.preconditioners.rank import svd
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.iterative import IterativeSolver, System
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import EPS, Preconditioner
 from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.stopping import Measurement, Status, share_left
-from torch_aihs.preconditioners.base import EPS, Preconditioner
 from torch_aihs.rows.design import Design
 from torch_aihs.solvers.descent import Descent
 

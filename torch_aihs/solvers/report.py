@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.kernels import native
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# From here a fit on the twins takes about a tenth of a second.
-_LARGE_ELEMENTS = 1 << 22
 
 
 class ConvergenceWarning(UserWarning):
@@ -95,6 +94,8 @@ class Report:
             "published" or "newton". The docs on the method describe each.
         passes_by_step: The passes made when each step of `history` was taken. It is empty on the
             routes "direct", "statistics" and "newton".
+        plan: The search, solver, factor, precision and block size that the fit ended with. A
+            report that was loaded from a state dict has none.
     """
 
     converged: bool
@@ -111,9 +112,11 @@ class Report:
     alpha_curve: AlphaCurve | None = None
     route: str | None = None
     passes_by_step: tuple[int, ...] = ()
+    plan: Plan | None = None
 
     def __repr__(self) -> str:
-        lines = [self._outcome(), self._work(), self._preconditioner(), self._penalty()]
+        plan = [] if self.plan is None else [f"plan: {self.plan}"]
+        lines = [self._outcome(), self._work(), *plan, self._preconditioner(), self._penalty()]
         return "\n  ".join([*lines, *self.notes])
 
     def _outcome(self) -> str:
@@ -164,9 +167,11 @@ def report_of(
     remainder: str | None,
     sketch_size: int,
     passes: int,
+    plan: Plan | None = None,
 ) -> Report:
     notes = notes + minimum_norm_notes(rank, design.n_features)
-    is_large = design.n_rows * design.n_features >= _LARGE_ELEMENTS
+    # From about a block, a fit on the twins takes a tenth of a second.
+    is_large = design.n_rows * design.n_features >= budget_of().block_values
     if is_large and design.is_on_host and native.is_missing_kernels():
         notes.append(f"This fit was several times slower than it could be: {native.why_missing()}.")
     return Report(
@@ -181,6 +186,7 @@ def report_of(
         history=tuple(history),
         n_rows=design.n_rows,
         notes=tuple(notes),
+        plan=plan,
     )
 
 

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from torch_aihs.factors.factor import GramFactor
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.linalg.stopping import tolerance
 from torch_aihs.objectives.least_squares import LeastSquares
-from torch_aihs.preconditioners.cholesky import by_sketch
 from torch_aihs.preconditioners.escalation import cheapest_reference
 from torch_aihs.preconditioners.sketched import Sketched
 from torch_aihs.rows.dense import Rows
@@ -81,4 +81,8 @@ class SketchedIteration(IterativeSolver):
 def _a_optimal_estimate(objective: LeastSquares, size: int) -> Tensor:
     design = objective.design
     selected = selected_scatter(design, Rows(design).norms(), size)
-    return by_sketch(design, objective.alphas, selected.xx).solve(selected.xy)
+    return (
+        GramFactor(design, selected.xx, has_all_rows=False)
+        .any_inverse(objective.alphas)
+        .solve(selected.xy)
+    )

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.factors.base import EPS, Preconditioner
+from torch_aihs.factors.factor import GramFactor
 from torch_aihs.linalg.cg import ratio
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide
-from torch_aihs.preconditioners.base import EPS, Preconditioner
-from torch_aihs.preconditioners.cholesky import by_cholesky
-from torch_aihs.preconditioners.rank import by_eigenvectors
 from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.solvers.aopt_ihs import AoptIHS
 from torch_aihs.solvers.base import Result, Solver, warn_of_unused
@@ -65,9 +64,9 @@ def solve_streamed(design: StreamedDesign, alphas: list[float], solver: Solver) 
 
 
 def _factorise(design: StreamedDesign, alphas: list[float]) -> tuple[Preconditioner, bool]:
-    """Also says whether a direction was dropped that may not be null."""
-    gram = design.scatter().xx
-    inverse = by_cholesky(design, alphas, gram, torch.float64, is_exact=True)
+    """Return the inverse, and whether it drops a direction that may not be null."""
+    factor = GramFactor(design, design.scatter().xx)
+    inverse = factor.inverse(alphas)
     if inverse is not None:
         return inverse, False
     verdicts = []
@@ -77,7 +76,7 @@ def _factorise(design: StreamedDesign, alphas: list[float]) -> tuple[Preconditio
             verdicts.append(_is_surely_null(design, suspects.shape[1], cutoff))
         return True  # nothing stronger can follow
 
-    inverse = by_eigenvectors(design, alphas, gram, accept)
+    inverse = factor.pseudo_inverse(alphas, accept)
     assert inverse is not None
     return inverse, not all(verdicts)
 
@@ -85,7 +84,7 @@ def _factorise(design: StreamedDesign, alphas: list[float]) -> tuple[Preconditio
 def _unseen_error(
     design: StreamedDesign, alphas: list[float], inverse: Preconditioner, coef: Tensor
 ) -> Tensor:
-    """A bound on the error in the directions that were dropped, where A is at least alpha·I."""
+    """Bound the error in the directions that were dropped, where A is at least alpha·I."""
     xx, xy = design.scatter()
     alpha = design.tensor(alphas)
     gradient = xy - xx @ coef - alpha * coef
@@ -95,7 +94,7 @@ def _unseen_error(
 
 
 def _is_surely_null(design: StreamedDesign, n_suspects: int, cutoff: float) -> bool:
-    """Whether the Gram matrix resolves the cutoff, or few rows or equal columns explain it all."""
+    """True if the Gram matrix resolves the cutoff, or few rows or equal columns explain it all."""
     squares = design.moments.x_squares
     live = squares > 0
     scale = squares[live].rsqrt()
@@ -106,7 +105,7 @@ def _is_surely_null(design: StreamedDesign, n_suspects: int, cutoff: float) -> b
 
 
 def _count_repeats(correlation: Tensor) -> int:
-    """The columns that are a multiple of an earlier one."""
+    """Count the columns that are a multiple of an earlier one."""
     repeats = set()
     for column, other in (correlation.abs() > 1 - _SAME).tril(-1).nonzero().tolist():
         if column in repeats:

@@ -9,11 +9,9 @@ from torch_aihs.fitting.path import fit
 from torch_aihs.functional import lstsq
 from torch_aihs.inputs.data import Data
 from torch_aihs.kernels.precision import float64_device, solving_dtype
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.tuning.episodes import Episodes
 from torch_aihs.tuning.path import LOGISTIC_SHARE
-
-# Of the drawn rows that are solved together.
-_BATCH_VALUES = 1 << 24
 
 
 def drawn_rows(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
@@ -41,7 +39,9 @@ def few_shot_outputs(
     labels = torch.arange(k, device=device).repeat_interleave(shots)
     outputs = []
     alphas = []
-    for part in rows.flatten(1).split(_BATCH_VALUES // (k * shots * x.shape[1]) + 1):
+    for part in rows.flatten(1).split(
+        budget_of(device).batch_values // (k * shots * x.shape[1]) + 1
+    ):
         drawn = x[part.to(x.device)].to(device, dtype)
         solve = _ridge if loss == "squared" else _logistic
         for coef, intercept, alpha in solve(drawn, labels, k):

@@ -1,9 +1,10 @@
 """What a search for alpha hands to the rest of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch_aihs.inputs.data import Data
+from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.design import Design
 from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.report import AlphaCurve
@@ -18,16 +19,16 @@ class Choice(NamedTuple):
 
     Attributes:
         design: The view of the rows to solve on. It holds the Gram matrix, if the search made one.
+        plan: The fit's, as the search left it.
         alphas: One for each target.
         curve: The scores, if there was a search.
-        notes: For the report.
         held_out: Left-out predictions, if the search can give them cheaply.
         head_start: The search's work, where the solver can go on from it.
     """
 
     design: Design
+    plan: Plan
     alphas: list[float]
     curve: AlphaCurve | None = None
-    notes: Sequence[str] = ()
     held_out: LeftOut | None = None
     head_start: HeadStart | None = None

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.spectrum import Hat, Spectrum
 from torch_aihs.kernels.precision import matmul
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import Part, centred
-from torch_aihs.tuning.spectrum import Hat, Spectrum
+from torch_aihs.rows.wide import right_side_of
 
 # Where I − H keeps less than this share of its terms, float32 products lose the errors' digits.
 _FLOAT32_SLACK = 1e-2
@@ -31,7 +32,7 @@ class RidgeFits:
         self.spectrum = spectrum
         self.y_mean = design.moments.y_mean
         self._design = design
-        self._rotated = spectrum.rotated_targets(design)
+        self._rotated = spectrum.vectors.T @ right_side_of(design)
 
     def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
         """The weights and the intercept."""

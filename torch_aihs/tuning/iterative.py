@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import torch
 
 from torch_aihs.inputs.data import Data
-from torch_aihs.preconditioners.approximation import Approximation
-from torch_aihs.preconditioners.cost import Plan
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.plan import Plan
+from torch_aihs.preconditioners.approximation import approximate
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.report import AlphaCurve
@@ -20,8 +20,6 @@ from torch_aihs.tuning.rule import ridge_rule, warn_if_below_chance, warn_if_tar
 from torch_aihs.tuning.scored import ScoredRows, Targets
 from torch_aihs.tuning.systems import Dual, Primal, System
 
-# The scored rows are copied, up to this many values.
-_MOST_ELEMENTS = 1 << 26
 # On real features, the best alpha lies a place lower for each such factor in the rows a feature,
 _ROWS_PER_PLACE = 4
 # down to about this many places below the grid's unit.
@@ -35,58 +33,54 @@ def choose_iteratively(
     if validation is None:
         folds = _folds_of(design)
     else:
-        most_rows = max(_MOST_ELEMENTS // design.n_features, 1)
+        most_rows = max(budget_of(design.device).copied_values // design.n_features, 1)
         folds = holdout.part_of_validation(validation.data, design.ranks, most_rows)
     if not folds.splits:
         return None
-    if design.is_wide:
-        return _Attempt(design.in_float64(), None, validation, folds, are_classes).choice()
-    for matrix in _approximations(design, plan):
-        choice = _Attempt(matrix.design, matrix, validation, folds, are_classes).choice()
-        if choice is not None:
-            return choice
-    return None
+    if plan.precision == torch.float64:
+        design = design.in_float64()
+    choice = _Attempt(design, plan, validation, folds, are_classes).choice()
+    is_strongest = plan.remainder == "exact" and design.working_dtype == torch.float64
+    if choice is not None or is_strongest:
+        return choice
+    design = design.in_float64()
+    design.forget_moments()
+    plan = plan.with_all_rows(design.n_rows)._replace(precision=torch.float64)
+    return _Attempt(design, plan, validation, folds, are_classes).choice()
 
 
 def _folds_of(design: StoredDesign, wanted_rows: float | None = None) -> holdout.Folds:
-    most_rows = math.inf if design.is_wide else _MOST_ELEMENTS / design.n_features
+    most_rows = (
+        math.inf if design.is_wide else budget_of(design.device).copied_values / design.n_features
+    )
     return holdout.ridge_folds(design.data, design.ranks, design.is_wide, wanted_rows, most_rows)
 
 
-def _approximations(design: StoredDesign, plan: Plan) -> Iterator[Approximation]:
-    """The plan's, and then XᵀX in float64."""
-    first = Approximation(design.in_float64() if plan.in_float64 else design, plan)
-    yield first
-    if not (first.is_exact and first.design.working_dtype == torch.float64):
-        design = design.in_float64()
-        design.forget_moments()
-        yield Approximation(design, Plan("exact", design.n_rows))
-
-
 class _Attempt:
-    """With one `matrix` for the preconditioner. A wide design has none, and uses XXᵀ itself."""
+    """The projected search with one plan's preconditioner."""
 
     def __init__(
         self,
         design: StoredDesign,
-        matrix: Approximation | None,
+        plan: Plan,
         validation: StoredDesign | None,
         folds: holdout.Folds,
         are_classes: bool,
     ) -> None:
         self._design = design
-        self._matrix = matrix
+        self._plan = plan
+        self._matrix = approximate(design, plan)
         self._source = validation or design  # of the scored rows
         self._folds = folds
         # A sketch's steps go on to solve the problem, so they must carry every target.
-        self._is_sketch = matrix is not None and matrix.plan.remainder == "sketch"
+        self._is_sketch = plan.remainder == "sketch"
         self._targets = Targets(design, are_classes, may_reduce=not self._is_sketch)
         self._system = self._system_of(folds, self._targets)
 
     def _system_of(self, folds: holdout.Folds, targets: Targets) -> System:
         tests = [split.test for split in folds.splits]
         scored = ScoredRows(self._design, self._source, tests, targets)
-        return Dual(scored) if self._matrix is None else Primal(scored, self._matrix)
+        return Dual(scored, self._matrix) if self._design.is_wide else Primal(scored, self._matrix)
 
     def choice(self) -> Choice | None:
         design = self._design
@@ -109,6 +103,7 @@ class _Attempt:
             warn_if_below_chance(float(found.scores.shown.min()), n_scored, n_targets)
         return Choice(
             design,
+            self._plan,
             alphas=[found.alphas[found.best]] * design.n_targets,
             curve=self._curve(found),
             held_out=functools.partial(self._held_out, found) if self._source is design else None,
@@ -127,9 +122,7 @@ class _Attempt:
             is_sampled=self._folds.share < 1 or is_reduced,
         )
 
-    def _head_start(self, found: Found) -> HeadStart | None:
-        if self._matrix is None:
-            return None
+    def _head_start(self, found: Found) -> HeadStart:
         return HeadStart(self._matrix, found.weights.mean(0).T if self._is_sketch else None)
 
     def _held_out(self, found: Found, least: float, plenty: float) -> Data | None:

@@ -10,8 +10,9 @@ from tqdm.auto import tqdm
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.memory import require_each
 from torch_aihs.kernels.transfer import to_host
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.refusals import require_each
 from torch_aihs.rows.logits import loss_sums, point_of
 from torch_aihs.rows.parts import parts_of, scoring_design
 from torch_aihs.rows.stored import StoredDesign
@@ -31,8 +32,6 @@ _MOST_DECADES = 8
 LOGISTIC_SHARE = 0.1
 # by a tempered loss that is lower by this over √rows. Both were measured on real features.
 _TOLERANCE = 0.25
-# The most held-out logits of a fold that are kept for the tempered loss.
-_MOST_LOGITS = 1 << 20
 # Ranking the values needs less accuracy than the answer does.
 _LOOSENESS = 10
 # Where steps are dear, one or two at each alpha will do. Measured: scores move by 0.5% at most.
@@ -41,7 +40,6 @@ _LOOSENESS_OF_LARGE = 100
 _NEGLIGIBLE = 1e-3
 # The default grid is also left once the loss changes by less than this share of itself.
 _LEVEL = 1e-4
-_PART_ELEMENTS = 1 << 22
 # From one alpha to the next, each fold keeps its rows' weights and curvature, and its point.
 _FOLD_BYTES_PER_ROW = 128
 _FOLD_BYTES_PER_WEIGHT = 48
@@ -85,7 +83,7 @@ def choose_logistic_alpha(
             f"No class has a second example to hold out, so alpha was set to {alpha:.3g} without a "
             "search. Pass a number, or validation."
         )
-        return Choice(design, [alpha] * whole.n_outputs)
+        return Choice(design, whole.plan, [alpha] * whole.n_outputs)
 
     rule = Rule(search.per_target)
     n_scored = sum(rows.n_effective for rows in scored)
@@ -111,7 +109,7 @@ def choose_logistic_alpha(
     alphas = [path.alphas[index] for index in path.best]
     scoring = "tempered_log_loss" if is_automatic else name_of(search.scoring, "log_loss")
     curve = path.scores.curve(path.alphas, method, scoring, alphas)
-    return Choice(whole.design, for_each_target(alphas, whole.n_outputs), curve)
+    return Choice(whole.design, whole.plan, for_each_target(alphas, whole.n_outputs), curve)
 
 
 class _Path:
@@ -199,9 +197,9 @@ def _logits(folds: list[tuple[FoldFit, StoredDesign]]) -> Logits:
     parts = []
     for (coef, intercept, prior), scored in folds:
         columns = range(len(prior))
-        step = math.ceil(scored.n_rows * len(prior) / _MOST_LOGITS)
+        step = math.ceil(scored.n_rows * len(prior) / budget_of().held_out_values)
         rows = (weights_of(scored.data).cpu() > 0).nonzero()[::step, 0]
-        for part in parts_of(scored, rows, _PART_ELEMENTS // sum(coef.shape) + 1):
+        for part in parts_of(scored, rows, budget_of().block_values // sum(coef.shape) + 1):
             evidence = torch.addmm(intercept - prior, part.x.double(), coef)
             y = part.targets(columns).double()
             parts.append(to_host(evidence, prior.expand_as(evidence), y, part.weight))
@@ -220,7 +218,7 @@ def _scores(fit: FoldFit, scored: StoredDesign, is_softmax: bool, search: AlphaS
 
     scorer = scorer_for(search.scoring, scored, n_alphas=1)
     columns = range(len(intercept))
-    for part in parts_of(scored, None, _PART_ELEMENTS // sum(coef.shape) + 1):
+    for part in parts_of(scored, None, budget_of().block_values // sum(coef.shape) + 1):
         logits = torch.addmm(intercept, part.x.double(), coef)
         chances = logits.softmax(1) if is_softmax else logits.sigmoid()
         scorer.add(part, columns, (part.targets(columns).double() - chances)[:, None])

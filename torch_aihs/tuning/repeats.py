@@ -9,11 +9,9 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.planning.budget import budget_of
 
 _FIRST_COLUMNS = 16
-# The values that are hashed at a time.
-_CPU_ELEMENTS = 1 << 18
-_GPU_ELEMENTS = 1 << 23
 _PILOT_ROWS = 64
 # Above this expected count of equal rows for each row, new rows would repeat old ones too.
 _BY_CHANCE = 0.01
@@ -77,7 +75,7 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
     count = matrix.shape[1] * matrix.element_size() // bits.itemsize
     drawn = np.random.default_rng(seed).integers(-(1 << 63), 1 << 63, count)
     factors = torch.from_numpy(drawn).to(matrix.device)
-    step = (_CPU_ELEMENTS if matrix.is_cpu else _GPU_ELEMENTS) // count + 1
+    step = budget_of(matrix.device).cached_values // count + 1
     parts = []
     for index in rows.to(matrix.device).split(step):
         values = rows_of(matrix, index).contiguous()

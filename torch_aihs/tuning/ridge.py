@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
-from torch_aihs.preconditioners.cost import Plan
+from torch_aihs.planning.plan import Plan
+from torch_aihs.planning.planner import leaves_out_each
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.tuning import holdout
@@ -24,40 +24,21 @@ from torch_aihs.tuning.validators import (
     Validator,
 )
 
-# "auto" leaves out each row in turn up to this many rows, if they or the features are also few.
-_FEW_ROWS = 4096
-_SMALL_SIDE = 768
-# With so few features, a decomposition costs less than a pass, however many rows there are.
-_NARROW = 128
-
 
 def choose_alpha(
-    design: Design,
-    search: AlphaSearch,
-    validation: StoredDesign | None,
-    plan: Callable[[], Plan],
-) -> Choice:
-    """`plan` gives the preconditioner that the solver would start with."""
+    design: Design, search: AlphaSearch, validation: StoredDesign | None, plan: Plan
+) -> Choice | None:
+    """Run the plan's search. Return None if that is the projected one, and does not settle."""
     is_automatic = isinstance(search, Automatic)
     are_classes = is_automatic and design.has_classes()
-    is_large = is_automatic and not _is_small(design)
-    notes = []
-    if is_large and design.n_features > _NARROW:
+    if plan.search == "projected":
         assert isinstance(design, StoredDesign)
-        choice = choose_iteratively(design, validation, are_classes, plan())
-        if choice is not None:
-            return choice
-        notes.append("The quick search for alpha did not settle: used an exact decomposition.")
+        return choose_iteratively(design, validation, are_classes, plan)
+    is_large = False  # a stream has only its statistics left
+    if is_automatic and isinstance(design, StoredDesign):
+        is_large = not leaves_out_each(design.workload())
     validator = _validator(design, search, validation, is_large)
-    choice = _choose_exactly(design, search, validator, validation, are_classes)
-    return choice._replace(notes=notes)
-
-
-def _is_small(design: Design) -> bool:
-    """A stream counts as small, since only its statistics are left."""
-    if not isinstance(design, StoredDesign):
-        return True
-    return design.n_rows <= _FEW_ROWS and min(design.n_rows, design.n_features) <= _SMALL_SIDE
+    return _choose_exactly(design, search, validator, validation, are_classes, plan)
 
 
 def _choose_exactly(
@@ -66,6 +47,7 @@ def _choose_exactly(
     validator: Validator,
     validation: StoredDesign | None,
     are_classes: bool,
+    plan: Plan,
 ) -> Choice:
     design = design.in_float64()
     if isinstance(design, StoredDesign) and not design.is_wide:
@@ -89,7 +71,8 @@ def _choose_exactly(
     curve = scores.curve(trial.alphas, validator.name, name_of(scoring, "squared_error"), alphas)
     curve = dataclasses.replace(curve, is_sampled=validator.share < 1)
     held_out = functools.partial(validator.held_out, trial, alphas[0]) if is_automatic else None
-    return Choice(design, for_each_target(alphas, design.n_targets), curve, held_out=held_out)
+    alphas = for_each_target(alphas, design.n_targets)
+    return Choice(design, plan, alphas, curve, held_out=held_out, head_start=trial.head_start(plan))
 
 
 def leaving_out(design: StoredDesign) -> LeavingOut:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs.inputs.data import Data
-from torch_aihs.inputs.memory import require_each
 from torch_aihs.kernels.transfer import to_host
+from torch_aihs.planning.refusals import require_each
 from torch_aihs.rows.parts import Part
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.report import AlphaCurve

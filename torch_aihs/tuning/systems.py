@@ -10,18 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import Preconditioner
+from torch_aihs.factors.factor import GramFactor, KernelFactor
 from torch_aihs.inputs.data import weights_of
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.preconditioners.approximation import Approximation
-from torch_aihs.preconditioners.base import Preconditioner
-from torch_aihs.preconditioners.cholesky import trusted_factor
 from torch_aihs.rows.folds import FoldRows
 from torch_aihs.rows.parts import centred
-from torch_aihs.rows.wide import dual_form, weighted_targets
 from torch_aihs.tuning.scored import ScoredRows
 
 # A Gram matrix stands in for the rows as long as its rounding moves a solution by less than this.
 _MOST_DISTORTION = 0.02
-_BLOCK_ELEMENTS = 1 << 22
 
 
 class Measured(NamedTuple):
@@ -66,11 +65,12 @@ class Primal(System):
     def __init__(self, scored: ScoredRows, approximation: Approximation) -> None:
         super().__init__(scored)
         design = self.design
-        self._approximation = approximation
+        assert isinstance(approximation.factor, GramFactor)
+        self._factor = approximation.factor
         n_folds = len(scored.weight)
         self._rows = FoldRows(design, scored.part, n_folds)
-        if approximation.is_exact:
-            products = approximation.scatter.xy
+        if self._factor.is_exact:
+            products = approximation.right_side
         else:
             no_weights = design.zeros(design.n_features, design.n_targets)
             products = design.residual_sums(no_weights).products
@@ -86,18 +86,18 @@ class Primal(System):
     def apply(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         predictions, of_folds = self._rows.normal(vectors, self._x_gap)
         rows = vectors.flatten(0, 1)
-        if self._approximation.is_exact:
-            whole = rows @ self._approximation.scatter.xx
+        if self._factor.is_exact:
+            whole = rows @ self._factor.gram
         else:
             whole = -self.design.residual_sums(rows.T, with_targets=False).products.T
         whole = whole.reshape(vectors.shape)
         return whole - of_folds if self.scored.are_held_out else whole, predictions
 
     def factor(self, alpha: float) -> bool:
-        inverse = self._approximation.factored([alpha])
+        inverse = self._factor.inverse([alpha])
         if inverse is None:
             return False
-        if self._approximation.is_exact and inverse.distortion > _MOST_DISTORTION:
+        if self._factor.is_exact and inverse.distortion > _MOST_DISTORTION:
             return False
         self._inverse = inverse
         self.alpha = alpha
@@ -121,10 +121,12 @@ class Dual(System):
     _inverses: list[Preconditioner]
     _along_root: Tensor
 
-    def __init__(self, scored: ScoredRows) -> None:
+    def __init__(self, scored: ScoredRows, approximation: Approximation) -> None:
         super().__init__(scored)
         design = self.design
-        self._form = form = dual_form(design)
+        assert isinstance(approximation.factor, KernelFactor)
+        self._factor = approximation.factor
+        self._form = form = self._factor.form
         is_fitted = torch.ones(len(scored.weight), design.n_rows, dtype=torch.bool, device="cpu")
         if scored.are_held_out:
             numbers = weights_of(design.data).cpu().nonzero()[:, 0]  # of the form's rows
@@ -132,13 +134,15 @@ class Dual(System):
             is_fitted.scatter_(1, places, False)
             self._places = places.to(design.device)[:, None]
         else:
-            blocks = scored.part.x.split(_BLOCK_ELEMENTS // design.n_features + 1)
+            blocks = scored.part.x.split(
+                budget_of(design.device).block_values // design.n_features + 1
+            )
             x = (centred(block, design.moments.x_mean, torch.float64) for block in blocks)
             self._crossed = torch.cat([form.times(block.T) for block in x], dim=1)
         self._fitted = [mask.nonzero()[:, 0].to(design.device) for mask in is_fitted]
         self._mask = is_fitted.to(design.device)[:, None]
         self._root = form.root * self._mask
-        self.right_side = self._centred(scored.targets.of(weighted_targets(design)).T[None])
+        self.right_side = self._centred(scored.targets.of(approximation.right_side).T[None])
 
     def _mean(self, vectors: Tensor) -> Tensor:
         """Over the fitted rows, of the values that these vectors hold times the weights' roots."""
@@ -158,8 +162,7 @@ class Dual(System):
     def factor(self, alpha: float) -> bool:
         inverses: list[Preconditioner] = []
         for rows in self._fitted:
-            kernel = self._form.kernel.index_select(0, rows).index_select(1, rows)
-            inverse = trusted_factor(self.design, kernel, alpha)
+            inverse = self._factor.cholesky(alpha, rows)
             if inverse is None:
                 return False
             inverses.append(inverse)

@@ -8,11 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.factor import Factor, factor_of
 from torch_aihs.inputs.data import Data
-from torch_aihs.inputs.memory import require_each
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.plan import Plan
+from torch_aihs.planning.refusals import require_each
+from torch_aihs.preconditioners.approximation import Approximation
 from torch_aihs.rows.design import Design, Moments
 from torch_aihs.rows.parts import Part, parts_of, training_design, whole_groups
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.rows.wide import right_side_of
+from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.tuning import holdout
 from torch_aihs.tuning.fits import LeftOutErrors, RidgeFits
 from torch_aihs.tuning.groups import Groups
@@ -25,14 +31,10 @@ from torch_aihs.tuning.scoring import (
     correlations,
     scorer_for,
 )
-from torch_aihs.tuning.spectrum import spectrum_of
 from torch_aihs.tuning.splits import Split
 
-# A part has this many rows where it can, and at most this many values of [X Y].
+# A part has this many rows where it can.
 _PART_ROWS = 2048
-_PART_ELEMENTS = 1 << 25
-# Its errors at every alpha are kept within the cache.
-_ERROR_ELEMENTS = 1 << 22
 # An alpha has a few float64 values for each eigenvalue and each target.
 _BYTES_PER_SCORE = 64
 # Beyond these, an alpha's square would leave the range of float32.
@@ -70,16 +72,27 @@ class Trial:
         self.grid = self.design.tensor(grid)
 
     @functools.cached_property
+    def factor(self) -> Factor:
+        return factor_of(self.design)
+
+    def head_start(self, plan: Plan) -> HeadStart | None:
+        """Hand the factor of all the rows to a solver whose plan has a use for it."""
+        if plan.remainder != "exact" or plan.solver != "iterative":
+            return None
+        return HeadStart(Approximation(self.factor, right_side_of(self.design)))
+
+    @functools.cached_property
     def whole(self) -> RidgeFits:
         """Of all the rows."""
-        return self._fits(self.design)
+        return self._fits(self.factor)
 
     def without(self, split: Split) -> RidgeFits:
         assert isinstance(self.design, StoredDesign)
-        return self._fits(training_design(self.design, split.train, split.test))
+        return self._fits(factor_of(training_design(self.design, split.train, split.test)))
 
-    def _fits(self, design: Design) -> RidgeFits:
-        spectrum = spectrum_of(design)
+    def _fits(self, factor: Factor) -> RidgeFits:
+        design = factor.design
+        spectrum = factor.spectrum
         values = spectrum.values[-max(design.most_independent_rows, 1) :]
         self.least_eigenvalues.append(values.where(values > 0, torch.inf).min())
         self.least_alphas.append(spectrum.least_alpha)
@@ -102,11 +115,13 @@ class Trial:
         k = self.design.n_targets
         n_alphas = len(self.alphas)
         n_values = min(self.design.n_rows, d)  # each target is filtered by as many eigenvalues
-        rows = max(_PART_ROWS, _ERROR_ELEMENTS // (d + n_alphas * k))
-        rows = max(min(rows, _PART_ELEMENTS // (d + k), _ERROR_ELEMENTS // n_alphas), 1)
+        rows = max(_PART_ROWS, budget_of().block_values // (d + n_alphas * k))
+        rows = max(
+            min(rows, budget_of().batch_values // (d + k), budget_of().block_values // n_alphas), 1
+        )
         if scorer.takes_whole_rows:
-            return max(min(rows, _ERROR_ELEMENTS // (n_alphas * k)), 1), k
-        return rows, max(_ERROR_ELEMENTS // (n_alphas * max(rows, n_values)), 1)
+            return max(min(rows, budget_of().block_values // (n_alphas * k)), 1), k
+        return rows, max(budget_of().block_values // (n_alphas * max(rows, n_values)), 1)
 
     def score(self, fits: RidgeFits, rows: Tensor | None, scorer: Scorer) -> None:
         """Add these local rows of the scorer's design, which the fits have not seen."""
@@ -226,7 +241,7 @@ class LeavingOut(Validator):
         dtype = trial.products_for(self._design)
         most_rows, width = trial.block_shape(scorer)
         largest = int(self._groups.sizes[marked].max())
-        most_rows = min(most_rows, _ERROR_ELEMENTS // (len(trial.alphas) * largest))
+        most_rows = min(most_rows, budget_of().block_values // (len(trial.alphas) * largest))
         batches = self._groups.batches(marked, most_rows)
         for groups, part in whole_groups(self._design, batches, self._groups.first):
             size = len(part.y) // len(groups)

@@ -26,15 +26,15 @@ class Preconditioner(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, gradient: Tensor) -> Tensor:
-        """M⁻¹v, or M⁺v, for each target's column v."""
+        """Return M⁻¹v, or M⁺v, for each target's column v."""
 
     def solution(self, right_side: Tensor) -> Tensor:
-        """The weights that solve M's own equations, whose right side is XᵀY, or Y if dual."""
+        """Solve M's own equations for the weights. Their right side is XᵀY, or Y if dual."""
         return self.solve(right_side)
 
     @abc.abstractmethod
     def raised(self, extra: Tensor) -> "Preconditioner":
-        """That of M + extra·I, with one `extra` for each target, in the memory of a single one."""
+        """Invert M + extra·I, with one `extra` for each target, in the memory of one inverse."""
 
 
 class Triangular(Preconditioner):
@@ -46,13 +46,13 @@ class Triangular(Preconditioner):
         self.rank = len(upper)
 
     def forward(self, values: Tensor) -> Tensor:
-        """R⁻ᵀv."""
+        """Return R⁻ᵀv."""
         if self.live is not None:
             values = values * self.live[:, None]
         return torch.linalg.solve_triangular(self.upper.mT, values.to(self.upper), upper=False)
 
     def backward(self, values: Tensor) -> Tensor:
-        """R⁻¹v."""
+        """Return R⁻¹v."""
         return torch.linalg.solve_triangular(self.upper, values, upper=True).double()
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -78,6 +78,13 @@ class Spectral(Preconditioner):
 
     def raised(self, extra: Tensor) -> Preconditioner:
         return _raised(self.basis / self.values.T.sqrt(), extra)
+
+
+class Diagonalised(Spectral):
+    """The basis is M's own eigenvectors, so that another alpha only shifts the values."""
+
+    def raised(self, extra: Tensor) -> Preconditioner:
+        return Diagonalised(self.basis, self.values + extra)
 
 
 def _raised(root: Tensor, extra: Tensor) -> Spectral:
@@ -139,7 +146,7 @@ def for_each_alpha(
 
 
 def _bands(ascending: list[float]) -> list[tuple[float, float]]:
-    """The least and the largest of the alphas that share each factorisation."""
+    """Return the least and the largest of the alphas that share each factorisation."""
     width = 1.0 if len(ascending) <= _MOST_FACTORS else _WIDEST_BAND
     bands: list[tuple[float, float]] = []
     for alpha in ascending:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_aihs.preconditioners.base import EPS, Preconditioner, Spectral, for_each_alpha
+from torch_aihs.factors.base import EPS, Preconditioner, Spectral, for_each_alpha
 from torch_aihs.rows.design import Design
 
 # What rounding can leave in a float64 Gram matrix with unit diagonal. Sums of squares of
@@ -24,7 +24,7 @@ Confirm = Callable[[Tensor, float, float], bool]
 
 
 def rank_cutoff(design: Design, alpha: float, largest: float) -> float:
-    """The singular value below which the answer's dtype, or a float64 SVD, sees only rounding.
+    """Return the singular value below which the answer's dtype or an SVD sees only rounding.
 
     With a penalty the problem has one answer, so no direction counts as null.
     """
@@ -79,7 +79,7 @@ def by_eigenvectors(
 def pseudo_inverse(
     design: Design, vectors: Tensor, values: Tensor, live: Tensor, scale: Tensor, cutoff: float
 ) -> Spectral:
-    """From the scaled matrix's eigenvectors. Those beyond `values` span its null space."""
+    """Invert from the scaled matrix's eigenvectors. Those beyond `values` span its null space."""
     rank = len(values)
     scale = scale[:, None]
     kept = vectors[:, :rank] / scale
@@ -98,7 +98,7 @@ def pseudo_inverse(
 
 
 def _echelon(basis: Tensor) -> Tensor:
-    """A basis of the same span that holds the identity in some of its rows."""
+    """Return a basis of the same span that holds the identity in some of its rows."""
     permutation, lower, _ = torch.linalg.lu(basis)
     top = lower[: basis.shape[1]]
     return permutation @ torch.linalg.solve_triangular(top, lower, upper=False, left=False)

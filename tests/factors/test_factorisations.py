@@ -4,24 +4,36 @@ import pytest
 import torch
 
 from tests.reference import F32, F64, assert_near, exact, regression
+from torch_aihs.factors.base import Spectral, Triangular
+from torch_aihs.factors.cholesky import trusted_factor
+from torch_aihs.factors.conditioning import conditioning_of
+from torch_aihs.factors.factor import GramFactor, KernelFactor, factor_of
+from torch_aihs.factors.qr import by_qr
+from torch_aihs.factors.rank import by_eigenvectors
 from torch_aihs.inputs.data import check_data
-from torch_aihs.preconditioners.base import Spectral, Triangular
-from torch_aihs.preconditioners.cholesky import by_cholesky, by_sketch, trusted_factor
-from torch_aihs.preconditioners.conditioning import conditioning_of
-from torch_aihs.preconditioners.dual import by_dual_form
-from torch_aihs.preconditioners.qr import by_qr
-from torch_aihs.preconditioners.rank import by_eigenvectors
 from torch_aihs.preconditioners.sketched import Sketched
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import weighted_targets
 
+
+def by_dual_form(design, alphas):
+    return KernelFactor(design).inverse(alphas)
+
+
+def after_a_search(design, alphas):
+    factor = KernelFactor(design)
+    assert factor.spectrum.values.any()
+    return factor.inverse(alphas)
+
+
 BUILDERS = {
-    "cholesky": lambda it, alphas: by_cholesky(it, alphas, it.scatter().xx, it.working_dtype, True),
-    "eigenvectors": lambda it, alphas: by_eigenvectors(
-        it, alphas, it.scatter().xx, lambda *_: True
+    "cholesky": lambda it, alphas: GramFactor(it, it.scatter().xx, it.working_dtype).inverse(
+        alphas
     ),
+    "eigenvectors": lambda it, alphas: factor_of(it).pseudo_inverse(alphas, lambda *_: True),
     "qr": by_qr,
     "row space": by_dual_form,
+    "row space, searched": after_a_search,
 }
 ALPHAS = {"none": [0.0] * 10, "one": [0.5] * 10, "two": [2.0, 0.5] * 5, "ten": [*range(10, 0, -1)]}
 
@@ -41,9 +53,9 @@ def assert_inverts(found, x, y, alphas, is_dual=False, tolerance=1e-9):
 @pytest.mark.parametrize("alphas", ALPHAS)
 @pytest.mark.parametrize("name", BUILDERS)
 def test_it_inverts_a_for_targets_that_it_has_never_seen(name, alphas):
-    x, y = regression(8 if name == "row space" else 200, 12, 10, F64)
+    x, y = regression(8 if "row space" in name else 200, 12, 10, F64)
     found = BUILDERS[name](design_of(x, torch.zeros_like(y)), ALPHAS[alphas])
-    assert_inverts(found, x, y, ALPHAS[alphas], is_dual=name == "row space")
+    assert_inverts(found, x, y, ALPHAS[alphas], is_dual="row space" in name)
     assert found.distortion < 1e-7
 
 
@@ -172,7 +184,7 @@ def test_a_singular_design_in_small_units_keeps_its_rank_and_its_amplification(n
 
 def test_a_singular_sketch_is_inverted_where_it_can_be():
     x, y = regression(200, 12, 2, F64)
-    found = by_sketch(design_of(x, y), [0.0] * 2, x[:5].T @ x[:5])
+    found = GramFactor(design_of(x, y), x[:5].T @ x[:5], has_all_rows=False).any_inverse([0.0] * 2)
     assert_inverts(found, x[:5], y[:5], [0.0] * 2)
 
 

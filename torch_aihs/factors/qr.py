@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.preconditioners.base import EPS, Preconditioner, Triangular, for_each_alpha
-from torch_aihs.preconditioners.conditioning import conditioning_of
-from torch_aihs.preconditioners.rank import count_above, pseudo_inverse, rank_cutoff, svd
+from torch_aihs.factors.base import EPS, Preconditioner, Triangular, for_each_alpha
+from torch_aihs.factors.conditioning import conditioning_of
+from torch_aihs.factors.rank import count_above, pseudo_inverse, rank_cutoff, svd
 from torch_aihs.rows.dense import triangle_of
 from torch_aihs.rows.stored import StoredDesign
 
@@ -23,7 +23,7 @@ def by_qr(design: StoredDesign, alphas: list[float]) -> Preconditioner:
 def by_triangle(
     design: StoredDesign, alphas: list[float], triangle: Tensor, is_exact: bool
 ) -> Preconditioner:
-    """`is_exact` says that this is the R of all the rows, and not of a sketch."""
+    """Invert A from an R. `is_exact` says that it is that of all the rows, and not of a sketch."""
     # With unit columns, no singular value exceeds √d. Within four cutoffs, the SVD decides.
     least_singular_value = 4 * rank_cutoff(design, alpha=0, largest=math.sqrt(design.n_features))
     limit = least_singular_value**-2
@@ -44,7 +44,7 @@ def by_triangle(
 
 
 def with_penalty(x: Tensor, alpha: float) -> Tensor:
-    """The R of [X; √alpha·I]."""
+    """Return the R of [X; √alpha·I]."""
     penalty = math.sqrt(alpha) * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     return torch.linalg.qr(torch.cat([x, penalty]), mode="r").R
 

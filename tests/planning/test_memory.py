@@ -7,7 +7,7 @@ import torch
 
 from tests.pretend import pretending
 from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, lstsq
-from torch_aihs.inputs import memory
+from torch_aihs.planning import memory
 
 X, LABELS = torch.eye(400, 6), torch.arange(400) % 2
 GRID = range(1, 20_001)
@@ -22,8 +22,8 @@ TOO_LARGE = {
 
 
 @pytest.mark.parametrize("message", TOO_LARGE)
-def test_what_cannot_fit_is_refused_by_its_cause(monkeypatch, message):
-    monkeypatch.setattr(memory, "_memory_of", lambda device: 1e7)
+def test_what_cannot_fit_is_refused_by_its_cause(force, message):
+    force(memory_bytes=1e7)
     with pytest.raises(ValueError, match=message):
         TOO_LARGE[message]()
 

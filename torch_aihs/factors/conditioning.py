@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import Triangular
 from torch_aihs.kernels.transfer import to_device
-from torch_aihs.preconditioners.base import Triangular
 from torch_aihs.rows.design import Design
 
 _PROBES = 8
@@ -19,7 +19,7 @@ _POWER_MARGIN = 1.5
 
 
 class Conditioning(NamedTuple):
-    """Of M⁻¹, once M is scaled to a unit diagonal."""
+    """The size of M⁻¹, once M is scaled to a unit diagonal."""
 
     trace: float
     largest: float  # an upper estimate of its largest eigenvalue, infinite if M has no factor
@@ -34,7 +34,7 @@ def conditioning_of(
     failed: Tensor,
     closely: bool = False,
 ) -> Conditioning:
-    """All that a device has to tell comes back in one read, unless `largest` is near `limit`.
+    """Estimate the size of M⁻¹, for one wait on a device unless `largest` is near `limit`.
 
     Args:
         scale: The square roots of M's diagonal.
@@ -73,7 +73,7 @@ def conditioning_of(
 
 
 def probes_like(column: Tensor) -> Tensor:
-    """The same standard normal vectors each time, with this one's length, dtype and device."""
+    """Return fixed standard normal vectors, with this one's length, dtype and device."""
     return to_device(column.device, _probes(len(column)).to(column.dtype))[0]
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import EPS
 from torch_aihs.inputs.data import weights_of
+from torch_aihs.kernels.dual import DualForm
 from torch_aihs.kernels.precision import matmul
-from torch_aihs.preconditioners.base import EPS
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import Part, centred
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.rows.wide import dual_form, weighted_targets
 
 # An alpha stands clear of the eigenvalues' rounding from this multiple of it.
 _CLEAR = 30
@@ -32,7 +32,8 @@ class Hat(NamedTuple):
 class Spectrum(abc.ABC):
     """The eigenvalues and eigenvectors V of XᵀX or of XXᵀ.
 
-    A fit's weights follow from its *filtered* targets: the rotated ones over (values + alpha).
+    A fit's weights follow from its *filtered* targets: Vᵀ times the right side, over
+    (values + alpha).
 
     Args:
         blur: The rounding in a small eigenvalue.
@@ -50,35 +51,26 @@ class Spectrum(abc.ABC):
         self._of_mean = 1 / float(design.host_moments.weight) if design.fit_intercept else 0.0
 
     def inverse(self, grid: Tensor) -> Tensor:
-        """1 / (values + alpha), of shape (alphas, values), and 0 where both vanish."""
+        """Return 1 / (values + alpha), of shape (alphas, values), and 0 where both vanish."""
         return (self.values + grid[:, None]).reciprocal_().nan_to_num_(posinf=0)
 
     @abc.abstractmethod
-    def rotated_targets(self, design: Design) -> Tensor:
-        """Those of any design that has this X and these weights."""
-
-    @abc.abstractmethod
-    def weights(self, filtered: Tensor) -> Tensor: ...
+    def weights(self, filtered: Tensor) -> Tensor:
+        """Return the weights of the fit whose filtered targets these are."""
 
     @abc.abstractmethod
     def factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
-        """Their product takes filtered targets to these rows' centred predictions."""
+        """Return matrices whose product takes filtered targets to these rows' predictions."""
 
     @abc.abstractmethod
-    def hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> Hat: ...
+    def hat(self, part: Part, grid: Tensor, dtype: torch.dtype) -> Hat:
+        """Return the hat matrix of these fitted rows, at each alpha of the grid."""
 
 
-def spectrum_of(design: Design) -> Spectrum:
-    if isinstance(design, StoredDesign) and design.is_wide:
-        return _Dual(design)
-    return _Primal(design)
+class PrimalSpectrum(Spectrum):
+    """The spectrum of XᵀX."""
 
-
-class _Primal(Spectrum):
-    """Of XᵀX."""
-
-    def __init__(self, design: Design) -> None:
-        gram = design.scatter().xx
+    def __init__(self, design: Design, gram: Tensor) -> None:
         squares = design.agreed(design.host_moments.x_squares)
         # A constant feature has no weight, and LAPACK may not converge with many of them.
         live = (squares > 0).nonzero()[:, 0] if squares.any() else squares[:1].long()
@@ -88,9 +80,6 @@ class _Primal(Spectrum):
         if len(live) < len(squares):
             vectors = vectors.new_zeros(len(squares), len(live)).index_put_((live,), vectors)
         super().__init__(design, values, vectors, blur)
-
-    def rotated_targets(self, design: Design) -> Tensor:
-        return self.vectors.T @ design.scatter().xy
 
     def weights(self, filtered: Tensor) -> Tensor:
         return self.vectors @ filtered
@@ -104,7 +93,7 @@ class _Primal(Spectrum):
 
 
 def _decomposed(gram: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The eigenvalues, ascending, the eigenvectors, and the rounding in the small values.
+    """Return the eigenvalues, ascending, the eigenvectors, and the rounding in the small values.
 
     That is a share of the largest, so a huge feature would swamp the rest. The inverse of
     XᵀX + shift·I has a narrower range, and its Cholesky factor is blind to the features' units.
@@ -124,18 +113,15 @@ def _decomposed(gram: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return values, vectors, EPS * values[-1]
 
 
-class _Dual(Spectrum):
-    """Of XXᵀ, for a wide X. Then I − H = alpha·(XXᵀ + alpha·I)⁻¹, in which nothing cancels."""
+class DualSpectrum(Spectrum):
+    """The spectrum of XXᵀ. Here I − H = alpha·(XXᵀ + alpha·I)⁻¹, in which nothing cancels."""
 
-    def __init__(self, design: StoredDesign) -> None:
-        self._form = dual_form(design)
+    def __init__(
+        self, design: StoredDesign, form: DualForm, values: Tensor, vectors: Tensor
+    ) -> None:
+        self._form = form
         self._numbers = weights_of(design.data).cpu().nonzero()[:, 0]  # of the form's rows
-        values, vectors = self._form.eigen
         super().__init__(design, values, vectors, blur=EPS * values[-1])
-
-    def rotated_targets(self, design: Design) -> Tensor:
-        assert isinstance(design, StoredDesign)
-        return self.vectors.T @ weighted_targets(design)
 
     def weights(self, filtered: Tensor) -> Tensor:
         return self._form.transposed(self.vectors @ filtered)

@@ -10,47 +10,19 @@ import math
 import torch
 from torch import Tensor
 
+from torch_aihs.factors.base import (
+    Triangular,
+)
+from torch_aihs.factors.conditioning import conditioning_of
+from torch_aihs.factors.rank import GRAM_NOISE, rank_cutoff
 from torch_aihs.kernels import native
 from torch_aihs.kernels.precision import factor_dtype
-from torch_aihs.preconditioners.base import (
-    Preconditioner,
-    Triangular,
-    for_each_alpha,
-)
-from torch_aihs.preconditioners.conditioning import conditioning_of
-from torch_aihs.preconditioners.rank import GRAM_NOISE, by_eigenvectors, rank_cutoff
 from torch_aihs.rows.design import Design
 
 # The smallest eigenvalue to trust in a matrix with unit diagonal, by the dtype of its products.
 _CLEAR_OF_NOISE = {torch.bfloat16: 1e-5, torch.float32: 6e-6, torch.float64: GRAM_NOISE}
 # With more, a unit step would not even halve the error.
 _MOST_DISTORTION = 0.5
-
-
-def by_cholesky(
-    design: Design, alphas: list[float], gram: Tensor, products: torch.dtype, is_exact: bool
-) -> Preconditioner | None:
-    """Factor gram + alpha·I. None if the result cannot be trusted.
-
-    Args:
-        products: The dtype that the Gram matrix's products were rounded to.
-        is_exact: Whether it is that of all the rows, and not of a sketch.
-    """
-    live = None if all(alphas) else design.moments.x_squares > 0
-
-    def build(alpha: float) -> Preconditioner | None:
-        return trusted_factor(design, gram, alpha, products, is_exact, None if alpha else live)
-
-    return for_each_alpha(alphas, gram.device, build)
-
-
-def by_sketch(design: Design, alphas: list[float], gram: Tensor) -> Preconditioner:
-    """Factor a float64 sketch. What a singular one misses is left for a measurement to find."""
-    inverse = by_cholesky(design, alphas, gram, torch.float64, is_exact=False)
-    if inverse is None:
-        inverse = by_eigenvectors(design, alphas, gram, confirm=lambda *_: True)
-    assert inverse is not None
-    return inverse
 
 
 def trusted_factor(
@@ -61,7 +33,13 @@ def trusted_factor(
     is_exact: bool = True,
     live: Tensor | None = None,
 ) -> Triangular | None:
-    """`live` marks the features that vary, for an alpha of zero."""
+    """Factor gram + alpha·I. Return None if the result cannot be trusted.
+
+    Args:
+        products: The dtype that the matrix's products were rounded to.
+        is_exact: Whether it is that of all the rows, and not of a sketch.
+        live: For an alpha of zero, marks the features that vary.
+    """
     is_exact_float32 = is_exact and products == torch.float32
     factors_in_float64 = products == torch.float64 or is_exact_float32
     dtype = torch.float64 if factors_in_float64 else factor_dtype(torch.float32, gram.device)

@@ -1,0 +1,1 @@
+"""Factorisations of XᵀX or XXᵀ. They know nothing of Y. Start at `factor.py`."""
