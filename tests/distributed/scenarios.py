@@ -122,6 +122,7 @@ def searches(world):
         ("auto", (x, y), None),
         ("auto", (x, y), small),
         ("auto", (x[copies], y[copies]), None),
+        (AlphaSearch(folds=3), (x[copies], y[copies]), None),
     ]:
         own = None if groups is None else share(groups)[0]
         together = lstsq(*share(*rows), alpha=alpha, groups=own, process_group=world).report

@@ -68,10 +68,13 @@ def test_a_probe_is_saved_without_its_backbone_and_keeps_its_results(study, tmp_
         probe_of(model, layers="words").load_state_dict(state)
 
 
-def test_groups_widen_a_probes_own_bands():
-    x, y = blobs(600)
-    plain, grouped = (
-        probe_of(alpha="auto", unpack=tuple).fit([(x, y, None, groups)]).scores[""]
-        for groups in (None, torch.arange(600) // 4)
-    )
-    assert grouped["high"] - grouped["low"] > 1.8 * (plain["high"] - plain["low"])
+@pytest.mark.parametrize("alpha", ["auto", 1.0])
+def test_groups_widen_a_probes_own_bands_as_far_as_their_rows_agree(alpha):
+    def width(x, y, groups):
+        score = probe_of(alpha=alpha, unpack=tuple).fit([(x, y, None, groups)]).scores[""]
+        return (score["high"] - score["low"]) * score["n_rows"] ** 0.5
+
+    (x, y), groups = blobs(600), torch.arange(600) // 4
+    plain = width(x, y, None)
+    assert 0.7 < width(x, y, groups) / plain < 1.3
+    assert 1.6 < width(x[groups] + torch.randn(x.shape) / 100, y[groups], groups) / plain < 2.5

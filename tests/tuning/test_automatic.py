@@ -74,7 +74,9 @@ def test_the_repeats_that_are_found_are_exactly_the_equal_rows():
     found = lstsq(x, y, alpha="auto").report.alpha_curve
     given = lstsq(x, y, alpha=AlphaSearch(), groups=order).report.alpha_curve
     assert_near(found.scores, given.scores, 1e-9)
-    assert lstsq(x, y, alpha=AlphaSearch()).report.alpha_curve.method == "leave-one-out"
+    assert_near(lstsq(x, y, alpha=AlphaSearch()).report.alpha_curve.scores, given.scores, 1e-9)
+    each_alone = lstsq(x, y, alpha=AlphaSearch(), groups=torch.arange(120)).report
+    assert each_alone.alpha_curve.method == "leave-one-out"
 
 
 @any_edge

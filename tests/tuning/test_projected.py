@@ -14,10 +14,12 @@ from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, assert_near, both_dtypes, error, regression
 from torch_aihs import AlphaSearch, AoptIHSLinear, LinearProbe, lstsq
 from torch_aihs.distributed.ranks import ALONE
+from torch_aihs.evaluation import quotas
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.factors import factor
 from torch_aihs.inputs.data import Data
 from torch_aihs.solvers import AccIHS, AoptIHS
-from torch_aihs.tuning import holdout, iterative, projected
+from torch_aihs.tuning import iterative, projected
 
 # The rows, the features and the solver of each route.
 ROUTES = {
@@ -40,10 +42,14 @@ def problem(route, dtype=F64, k=2):
     return x + 3, y + 1, solver
 
 
+def ridge_splits(data, is_wide):
+    return Splitter(data, ALONE).hold_out(quotas.ridge_search(data.x.shape[1], is_wide)).splits
+
+
 def refitted(x, y, weight, alpha, bias=True, groups=None):
     """The rows that are held out, and their predictions by scikit-learn."""
     data = Data(x, y, weight, y.shape[1], groups)
-    splits = holdout.ridge_folds(data, ALONE, is_wide=len(x) < x.shape[1]).splits
+    splits = ridge_splits(data, is_wide=len(x) < x.shape[1])
     predictions = []
     for split in splits:
         fitted_weight = weight.double().index_fill(0, split.test, 0)
@@ -109,8 +115,11 @@ def test_a_probe_is_calibrated_on_the_predictions_of_refits(route, k):
     with mock.patch.object(iterative._Attempt, "_held_out", spy):
         probe.fit([(x, labels)])
     y = nn.functional.one_hot(labels).double()
-    _, predictions = refitted(x, y, torch.ones(len(x)), probe.head.report.alpha)
-    assert (found[0].x - predictions).norm() < 0.05 * (predictions - 1 / k).norm()
+    rows, predictions = refitted(x, y, torch.ones(len(x)), probe.head.report.alpha)
+    assert torch.equal(found[0].rows, rows.sort().values)
+    assert (found[0].outputs - predictions[rows.argsort()]).norm() < 0.05 * (
+        predictions - 1 / k
+    ).norm()
 
     fixed = [Ridge(alpha).fit(x, y).predict(test[0]) for alpha in np.logspace(-4, 2, 7)]
     best = max((scores.argmax(1) == test[1].numpy()).mean() for scores in fixed)
@@ -232,7 +241,7 @@ def regret_on_wild_draw(seed):
     is_wide = len(x) - bias < x.shape[1]
     errors = torch.zeros(3, dtype=F64)
     x, y, weight = x.double(), y.double(), weight.double()
-    for split in holdout.ridge_folds(data, ALONE, is_wide).splits:
+    for split in ridge_splits(data, is_wide):
         shares = weight.index_fill(0, split.test, 0)
         for index, alpha in enumerate(report.alpha * 10 ** np.array([0, -0.5, 0.5])):
             coef = wild.stacked_ridge(x, y, shares, alpha, bias)[1]

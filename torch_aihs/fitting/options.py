@@ -53,6 +53,7 @@ class Options:
     progress: bool = False
     callback: Callback | None = None
     differentiable: bool = False  # whether to keep what the gradient will need
+    keeps_held_out: bool = False  # and what held-out predictions will need
 
     def request(self) -> Request:
         """Return what the planner needs to know of these options."""

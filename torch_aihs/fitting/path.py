@@ -1,4 +1,4 @@
-"""The one path: `lstsq`, both heads, the probe and the estimators all call `fit`."""
+"""The path of one problem, from checked rows to a solution and its report."""
 
 import dataclasses
 import functools
@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.evaluation.splits import Listed
+from torch_aihs.fitting.held_out import HeldOut
 from torch_aihs.fitting.options import Loss, Options
 from torch_aihs.fitting.plans import direct_problems, plans_for
 from torch_aihs.fitting.problem import Problem, logistic_fit, working_device
@@ -29,7 +32,6 @@ from torch_aihs.solvers.aopt_ihs import solve_with_plan
 from torch_aihs.solvers.base import Result, solve_as_published, warn_of_unused
 from torch_aihs.solvers.streamed import solve_streamed
 from torch_aihs.tuning.choice import Choice, LeftOut
-from torch_aihs.tuning.holdout import with_groups
 from torch_aihs.tuning.path import choose_logistic_alpha
 from torch_aihs.tuning.ridge import choose_alpha
 from torch_aihs.tuning.search import AlphaSearch
@@ -44,8 +46,8 @@ class Start(NamedTuple):
 
 class Fit(NamedTuple):
     solution: Solution  # on the device of the float64 algebra
-    held_out: LeftOut | None = None  # the search's left-out predictions, where it has them
-    pull_back: PullBack | None = None  # where the options are `differentiable`
+    held_out: HeldOut | None = None  # where the options have `keeps_held_out`
+    pull_back: PullBack | None = None  # where they are `differentiable`
 
 
 def fit(
@@ -61,53 +63,85 @@ def fit(
         direct_failed: Whether these rows have already tried the direct route, in a batch.
     """
     with isolated(working_device(rows, options)):
-        problem, notes = _prepare(rows, options, start)
-        for plan in plans_for(problem, direct_failed):
-            if plan.solver == "direct":
-                outcome = _solve_directly(problem, plan)
-                if outcome is not None:
-                    return outcome
-                continue
-            choice = _choose_alpha(problem, plan)
-            if choice is not None:
-                return _reported(_solve(problem, choice), choice, notes)
-            notes.insert(
-                0, "The quick search for alpha did not settle: used an exact decomposition."
-            )
-    raise AssertionError("The last plan cannot fail.")
+        problem = _prepare(rows, options, start)
+        outcome, of_search = _follow_plans(problem, direct_failed)
+    if not options.keeps_held_out:
+        return outcome
+    alpha = outcome.solution.report.alpha
+    return outcome._replace(held_out=HeldOut(problem.splitter, options, alpha, of_search, _refit))
 
 
 def fit_each_alpha(rows: Data, options: Options, alphas: Iterable[float]) -> Iterator[Solution]:
     """Yield a logistic fit at each alpha in turn, each starting from the one before."""
     device = working_device(rows, options)
     with isolated(device):
-        problem, notes = _prepare(rows, options, None)
+        problem = _prepare(rows, options, None)
         logistic = problem.logistic
     for alpha in alphas:
         choice = Choice(logistic.design, logistic.plan, [alpha] * rows.n_targets)
         with isolated(device):
             outcome = _solve(problem, choice)
-        yield _reported(outcome, choice, notes).solution
+        yield _reported(outcome, choice, notes=[]).solution
 
 
-def _prepare(
-    rows: Data | Statistics, options: Options, start: Start | None
-) -> tuple[Problem, list[str]]:
-    """Also gives a note of any groups that were found in the rows."""
+def _refit(rows: Data, options: Options) -> Solution:
+    return fit(rows, options).solution
+
+
+def _prepare(rows: Data | Statistics, options: Options, start: Start | None) -> Problem:
     if isinstance(rows, Statistics):
-        return Problem(rows, options), []
+        return Problem(rows, options)
     if options.loss is not Loss.SQUARED:
         reason = "a logistic fit uses only tol, max_iter and sketch_size."
         warn_of_unused(options.solver, ["remainder", "ridge", "directions", "seed"], reason)
         rows = _checked_probabilities(rows, options)
-    rows, notes = with_groups(rows, options.alpha, options.validation is not None, options.ranks)
-    if options.loss is not Loss.SQUARED:
         # The search's fits share this one copy.
         rows = rows._replace(x=uploaded(rows.x, working_device(rows, options)))
+    if options.ranks.any(rows.groups is not None) and not _uses_groups(options):
+        warn_at_caller(
+            "groups had no effect: it serves only to choose alpha, where neither validation "
+            "nor listed splits say which rows to score."
+        )
     problem = Problem(rows, options)
     if start is not None:
         problem.logistic.start_from(start.coef, start.intercept)
-    return problem, notes
+    return problem
+
+
+def _uses_groups(options: Options) -> bool:
+    """True if the rows' groups bear on the fit. A caller's own search is taken to use them."""
+    alpha = options.alpha
+    if options.keeps_held_out or callable(alpha):
+        return True
+    is_searched = isinstance(alpha, AlphaSearch) and not isinstance(alpha.folds, Listed)
+    return is_searched and options.validation is None
+
+
+def _follow_plans(problem: Problem, direct_failed: bool) -> tuple[Fit, LeftOut | None]:
+    """Return the fit by the first plan that succeeds, and its search's held-out predictions."""
+    notes: list[str] = []
+    for plan in plans_for(problem, direct_failed):
+        if plan.solver == "direct":
+            outcome = _solve_directly(problem, plan)
+            if outcome is not None:
+                return outcome, None
+            continue
+        choice = _choose_alpha(problem, plan)
+        if choice is not None:
+            notes += _notes_of_groups(problem)
+            return _reported(_solve(problem, choice), choice, notes), choice.held_out
+        notes.append("The quick search for alpha did not settle: used an exact decomposition.")
+    raise AssertionError("The last plan cannot fail.")
+
+
+def _notes_of_groups(problem: Problem) -> tuple[str, ...]:
+    """Say which groups were found, if the search chose its own rows to hold out."""
+    search = problem.options.alpha
+    if not isinstance(search, AlphaSearch) or search.lists_splits:
+        return ()
+    if not isinstance(problem.rows, Data) or problem.options.validation is not None:
+        return ()
+    return problem.splitter.grouping.notes
 
 
 def _checked_probabilities(data: Data, options: Options) -> Data:
@@ -127,7 +161,9 @@ def _choose_alpha(problem: Problem, plan: Plan) -> Choice | None:
         return alpha(design, plan)
     if is_logistic:
         return _choose_logistic_alpha(problem, alpha)
-    return choose_alpha(design, alpha, _scoring_design(design, problem.options.validation), plan)
+    splitter = problem.splitter if isinstance(problem.rows, Data) else None
+    validation = _scoring_design(design, problem.options.validation)
+    return choose_alpha(design, alpha, splitter, validation, plan)
 
 
 def _scoring_design(design: Design, validation: Data | None) -> StoredDesign | None:
@@ -138,7 +174,6 @@ def _scoring_design(design: Design, validation: Data | None) -> StoredDesign | N
 
 
 def _choose_logistic_alpha(problem: Problem, search: AlphaSearch) -> Choice:
-    assert isinstance(problem.rows, Data)
     options = problem.options
     whole = problem.logistic
     validation = options.validation
@@ -146,7 +181,9 @@ def _choose_logistic_alpha(problem: Problem, search: AlphaSearch) -> Choice:
         with naming("validation"):
             validation = _checked_probabilities(validation, options)
     prepare = functools.partial(logistic_fit, options=dataclasses.replace(options, progress=False))
-    return choose_logistic_alpha(whole, problem.rows, search, validation, prepare, options.progress)
+    return choose_logistic_alpha(
+        whole, problem.splitter, search, validation, prepare, options.progress
+    )
 
 
 def _solve(problem: Problem, choice: Choice) -> Fit:
@@ -207,6 +244,4 @@ def _reported(outcome: Fit, choice: Choice, notes: list[str]) -> Fit:
         plan=solution.report.plan or choice.plan,
         notes=(*notes, *solution.report.notes),
     )
-    return Fit(
-        Solution(solution.coef, solution.intercept, report), choice.held_out, outcome.pull_back
-    )
+    return outcome._replace(solution=Solution(solution.coef, solution.intercept, report))

@@ -4,6 +4,7 @@ import functools
 
 import torch
 
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.fitting.options import Loss, Options
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.targets import count_outputs
@@ -17,7 +18,7 @@ from torch_aihs.solvers.logistic import LogisticFit
 
 
 class Problem:
-    """Each form is made when it is first used: a tiny problem is solved in less time than that."""
+    """The rows and the options. Each form is made on first use, as a tiny problem needs none."""
 
     def __init__(self, rows: Data | Statistics, options: Options) -> None:
         self.rows = rows
@@ -25,7 +26,7 @@ class Problem:
 
     @functools.cached_property
     def design(self) -> Design:
-        """For the squared loss."""
+        """The rows as the least-squares solvers take them."""
         options = self.options
         dtype = solving_dtype(options.dtype)
         if isinstance(self.rows, Statistics):
@@ -36,14 +37,22 @@ class Problem:
         )
 
     @functools.cached_property
+    def splitter(self) -> Splitter:
+        """It finds any groups once, for the search and for the held-out predictions."""
+        assert isinstance(self.rows, Data)
+        loss = self.options.loss
+        multilabel = None if loss is Loss.SQUARED else loss is Loss.SIGMOID
+        return Splitter(self.rows, self.options.ranks, multilabel)
+
+    @functools.cached_property
     def logistic(self) -> LogisticFit:
-        """For a logistic loss."""
+        """The rows as Newton's method takes them."""
         assert isinstance(self.rows, Data)
         return logistic_fit(self.rows, self.options)
 
 
 def working_device(rows: Data | Statistics, options: Options) -> torch.device:
-    """Rows on a device stay there. Those on the host go to the options' device."""
+    """Return the rows' own device, or for rows on the host, that of the options."""
     if isinstance(rows, Statistics):
         return rows.products.device
     if rows.x.is_cpu and options.device is not None:

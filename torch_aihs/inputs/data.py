@@ -191,6 +191,12 @@ def weights_of(data: Data) -> Tensor:
     return data.weight
 
 
+def with_counts(data: Data, counts: Tensor) -> Data:
+    """Return the same rows, uncopied, each counted so many times. A count of 0 holds a row out."""
+    weight = weights_of(data)
+    return data._replace(weight=weight * counts.to(weight.device), groups=None)
+
+
 def split_batch(batch: object) -> tuple[Any, Any, Any]:
     """x, y, and the weights or None."""
     if not isinstance(batch, tuple | list):

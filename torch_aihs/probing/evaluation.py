@@ -3,22 +3,26 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
+from torch_aihs.evaluation.intervals import Score, measured
+from torch_aihs.evaluation.metrics import metrics_of
+from torch_aihs.evaluation.predictions import Predictions, gathered
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
-from torch_aihs.inputs.data import require_finite, weights_of
+from torch_aihs.inputs.data import require_finite
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.probing import examples, user_metrics
 from torch_aihs.probing.fitted import Fitted
-from torch_aihs.probing.intervals import Score, measured
-from torch_aihs.probing.metrics import default_metrics, metrics_of
+from torch_aihs.probing.task import targets_of
 
 
 def scored(fitted: Fitted, contents: Contents) -> Contents:
-    """With each head's scores in place of its features."""
+    """Return the contents with each head's scores in place of its features."""
     scores = {
         name: torch.cat(list(map(readout, contents.columns[name].blocks(contents.rows))))
         for name, readout in fitted.by_layer().items()
@@ -27,15 +31,15 @@ def scored(fitted: Fitted, contents: Contents) -> Contents:
 
 
 def with_intervals(fitted: Fitted, scores: Contents, metric: str, say: Say) -> dict[str, Score]:
-    """Each layer's, with every row counted once."""
+    """Return each layer's score and interval, with every row counted once."""
     task = fitted.last().task
     require_choice("metric", metric, *metrics_of(task))
     rows = _scored_rows(fitted, scores, say)._replace(weight=None)
-    y = task.data(rows, ALONE).y
+    y = targets_of(task, rows, ALONE).y
     found = {}
     for name, readout in fitted.by_layer().items():
         outputs = readout.outputs(moved(rows.features(name), readout.head.weight))
-        score, _ = measured(metric, task, [outputs], y, None, rows.groups)
+        score, _ = measured(metric, task, Predictions.of(outputs, y, groups=rows.groups))
         rounded = torch.tensor(score.score, dtype=outputs.dtype, device="cpu")  # as by `evaluate`
         found[name] = score._replace(score=float(rounded))
     return found
@@ -76,13 +80,27 @@ def evaluate(
         for own in by_layer.values():
             require_finite("the probe's output", own)
         require_finite("y", rows.y)
-    data = task.data(rows if weighted else rows._replace(weight=None), ranks)
-    weight = weights_of(data) if weighted and are_unequal else None
+    is_weighted = bool(weighted) and are_unequal
+    data = targets_of(task, rows if weighted else rows._replace(weight=None), ranks)
+    weight = data.weight if is_weighted else None
     results = {}
     for name, readout in fitted.by_layer().items():
         outputs = readout.outputs(moved(by_layer[name], readout.head.weight))
+        numbers = torch.arange(len(outputs), device="cpu") + ranks.count_before(len(outputs))
+        everyone = gathered([Predictions.of(outputs, data.y, weight, rows=numbers)], ranks)
+        assert everyone is not None
         if metrics is None:
-            results[name] = default_metrics(task, outputs, data.y, weight, ranks)
+            results[name] = _default_metrics(task, everyone, like=outputs)
         else:
-            results[name] = user_metrics.score(metrics, task, outputs, data.y, weight, ranks, say)
+            results[name] = user_metrics.score(
+                metrics, task, everyone, is_weighted, outputs.device, say
+            )
     return results
+
+
+def _default_metrics(task: Task, rows: Predictions, like: Tensor) -> dict[str, Tensor]:
+    shares = rows.shares
+    return {
+        name: moved(metric(rows.outputs, rows.y, shares), like)
+        for name, metric in metrics_of(task).items()
+    }

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.probing.examples import Examples
-from torch_aihs.probing.task import Task
 
 # Fewer integers than this are classes or grades, which a classifier serves well.
 _MANY_VALUES = 20

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
 from torch_aihs.inputs.data import Data
@@ -16,7 +17,7 @@ from torch_aihs.planning.refusals import require_room
 from torch_aihs.probing import examples, labels
 from torch_aihs.probing.examples import Classes, Examples
 from torch_aihs.probing.readout import Readout, Recipe
-from torch_aihs.probing.task import Task, balanced, infer_classes, infer_task, require_width
+from torch_aihs.probing.task import balanced, infer_classes, infer_task, require_width, targets_of
 from torch_aihs.probing.training import fit_readout
 
 
@@ -72,7 +73,7 @@ class Fitting(NamedTuple):
     may_overwrite: bool
 
     def readouts(self, training: Training, validation: Examples | None) -> dict[str, Readout]:
-        """One layer's features are in memory at a time."""
+        """Fit each layer's readout, with one layer's features in memory at a time."""
         train, _, task = training
         ranks = self.ranks
         with ranks.together(), naming("n_classes" if self.goal.n_classes else "the labels"):
@@ -99,11 +100,11 @@ class Fitting(NamedTuple):
         return readouts
 
     def _data(self, task: Task, rows: Examples) -> Data:
-        data = task.data(rows, self.ranks)
+        data = targets_of(task, rows, self.ranks)
         return balanced(data, self.ranks) if self.goal.balance_classes else data
 
     def _features(self, rows: Examples, name: str, may_overwrite: bool) -> Tensor:
-        """Standardising overwrites them."""
+        """Return the layer's features, as a copy if standardising would overwrite another's."""
         is_wide_enough = rows.contents.columns[name].dtype in (torch.float32, torch.float64)
         if self.recipe.standardize and not (may_overwrite and is_wide_enough):
             return rows.copy(name)

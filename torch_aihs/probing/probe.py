@@ -13,6 +13,8 @@ from torch.utils.data import DataLoader
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.evaluation.metrics import MAIN_METRICS
+from torch_aihs.evaluation.task import TASKS
 from torch_aihs.extraction.batches import Unpack
 from torch_aihs.extraction.layers import Layers, checked_request
 from torch_aihs.extraction.modules import device_of
@@ -30,9 +32,7 @@ from torch_aihs.probing import evaluation, examples, predicting, record, restori
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.intake import Batches, Intake
 from torch_aihs.probing.layers import Fitting, Goal, prepared
-from torch_aihs.probing.metrics import MAIN_METRICS
 from torch_aihs.probing.readout import Readout, Recipe
-from torch_aihs.probing.task import TASKS
 from torch_aihs.probing.training import loss_of
 from torch_aihs.probing.user_metrics import checked_metrics
 from torch_aihs.solvers import Solver

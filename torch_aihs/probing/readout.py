@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_aihs.evaluation.calibration import Calibration
+from torch_aihs.evaluation.intervals import Score
+from torch_aihs.evaluation.task import Task
 from torch_aihs.fitting.options import Alpha
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
-from torch_aihs.probing.intervals import Score
-from torch_aihs.probing.task import Task, require_width
+from torch_aihs.probing.task import require_width
 from torch_aihs.solvers import Solver
 
 # A saved probe holds its task as one of these numbers.
@@ -27,16 +29,6 @@ class Recipe(NamedTuple):
     solver: Solver | None
     standardize: bool
     progress: bool
-
-
-class Calibration(NamedTuple):
-    """Each output's logit is its score / temperature + offset."""
-
-    temperature: Tensor
-    offset: Tensor
-
-    def logits(self, scores: Tensor) -> Tensor:
-        return scores.to(self.offset.dtype) / self.temperature + self.offset
 
 
 class Readout(nn.Module):
@@ -66,7 +58,7 @@ class Readout(nn.Module):
         return self.head(moved(features, self.head.weight))
 
     def outputs(self, scores: Tensor, calibration: Calibration | None = None) -> Tensor:
-        """Probabilities, or a regression's values. By default under its own calibration."""
+        """Return probabilities or a regression's values, by default under its own calibration."""
         if self.task.name == "regression":
             return scores
         if calibration is None:
@@ -75,7 +67,7 @@ class Readout(nn.Module):
         return logits.sigmoid() if self.task.name == "multilabel" else logits.softmax(-1)
 
     def as_linear(self) -> nn.Linear:
-        """A copy of the head, with the calibration folded in."""
+        """Return a copy of the head, with the calibration folded in."""
         weight = self.head.weight.detach()
         k, d = weight.shape
         linear = nn.utils.skip_init(nn.Linear, d, k, device=weight.device, dtype=weight.dtype)
@@ -95,7 +87,7 @@ class Readout(nn.Module):
 def _blank_head(
     width: int, task: Task, recipe: Recipe, device: torch.device, dtype: torch.dtype
 ) -> AoptIHSLinear | AoptIHSLogistic:
-    """Without random initial values, which would advance the global generator."""
+    """Make a head without random initial values, which would advance the global generator."""
     k = task.n_outputs
     head: AoptIHSLinear | AoptIHSLogistic
     if recipe.loss == "logistic":

@@ -7,12 +7,12 @@ from torch import nn
 
 from torch_aihs.display.messages import counted, printable
 from torch_aihs.display.table import Row, Table
+from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
 from torch_aihs.extraction.pooling import Pool
 from torch_aihs.extraction.reading import Remedy
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.probing.fitted import Fitted, Record
-from torch_aihs.probing.intervals import Score
 from torch_aihs.probing.readout import Readout
 from torch_aihs.solvers.report import Report
 

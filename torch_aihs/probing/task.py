@@ -6,70 +6,67 @@ import torch
 from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.labels import IGNORED, missing_labels
 from torch_aihs.inputs.data import Data, check_data, count_rows, weights_of
 from torch_aihs.inputs.targets import class_totals
 from torch_aihs.probing.examples import Examples
 
-TASKS = ("classification", "multilabel", "regression")
 _MOST_UNSEEN_CLASSES = 10_000
 # A lone value above this, among 0s and 1s, is no grade of a label.
 _LARGEST_GRADE = 8
 
 
-class Task(NamedTuple):
-    name: str
-    n_outputs: int
-    is_vector: bool  # y had no axis of targets
+def targets_of(task: Task, examples: Examples, ranks: Ranks) -> Data:
+    """Return the checked targets, weights and groups. A column of zeros stands in for x."""
+    blank = torch.zeros(len(examples.y), 1, device="cpu")
+    with ranks.together():
+        data = check_data(
+            blank, _as_fitted(task, examples.y), examples.weight, None, task.n_outputs
+        )
+    count_rows(data, ranks)
+    return data._replace(groups=examples.groups)
 
-    def data(self, examples: Examples, ranks: Ranks) -> Data:
-        """The checked targets, weights and groups. A column of zeros stands in for the features."""
-        blank = torch.zeros(len(examples.y), 1, device="cpu")
-        with ranks.together():
-            data = check_data(
-                blank, self._targets(examples.y), examples.weight, None, self.n_outputs
-            )
-        count_rows(data, ranks)
-        return data._replace(groups=examples.groups)
 
-    def _targets(self, y: Tensor) -> Tensor:
-        """y as the head takes it."""
-        if len(y) == 0:
-            shape = (0,) if self.name == "classification" else (0, self.n_outputs)
-            return y.new_zeros(shape, dtype=torch.int64)
-        if self.name == "classification":
-            if _is_one_hot(y) and y.shape[1] <= self.n_outputs:
-                return y.long().argmax(1)
-            if y.numel() != len(y) or (y != y.long()).any():
-                raise ValueError(
-                    f"y has shape {tuple(y.shape)} and dtype {y.dtype}, but classification needs "
-                    "a class index or a one-hot row for each example. Pass those, or another "
-                    "task, or pool='tokens' for a label on each token."
-                )
-            return self._classes(y.flatten().long())
-        if self.name == "multilabel" and not _is_binary(y):
-            _refuse_sentinels(y)
-            raise ValueError("y must hold only 0 and 1 for task='multilabel'. Binarise it.")
-        if y[0].numel() != self.n_outputs:
+def _as_fitted(task: Task, y: Tensor) -> Tensor:
+    """Return y as the head takes it."""
+    if len(y) == 0:
+        shape = (0,) if task.name == "classification" else (0, task.n_outputs)
+        return y.new_zeros(shape, dtype=torch.int64)
+    if task.name == "classification":
+        if _is_one_hot(y) and y.shape[1] <= task.n_outputs:
+            return y.long().argmax(1)
+        if y.numel() != len(y) or (y != y.long()).any():
             raise ValueError(
-                f"y has {y[0].numel()} targets, but the probe was fitted on {self.n_outputs}. Give "
-                "every example the same targets."
+                f"y has shape {tuple(y.shape)} and dtype {y.dtype}, but classification needs "
+                "a class index or a one-hot row for each example. Pass those, or another "
+                "task, or pool='tokens' for a label on each token."
             )
-        return y.reshape(len(y), -1)
+        return _checked_classes(task, y.flatten().long())
+    if task.name == "multilabel" and not _is_binary(y):
+        _refuse_sentinels(y)
+        raise ValueError("y must hold only 0 and 1 for task='multilabel'. Binarise it.")
+    if y[0].numel() != task.n_outputs:
+        raise ValueError(
+            f"y has {y[0].numel()} targets, but the probe was fitted on {task.n_outputs}. Give "
+            "every example the same targets."
+        )
+    return y.reshape(len(y), -1)
 
-    def _classes(self, y: Tensor) -> Tensor:
-        if y.min() < 0:
-            raise ValueError(
-                f"y has the class index {int(y.min())} at row {int(y.argmin())}. If it marks a "
-                f"missing label, map it to {IGNORED} with unpack=. Else number the classes from 0."
-            )
-        if y.max() >= self.n_outputs:
-            raise ValueError(
-                f"y has the class index {int(y.max())} at row {int(y.argmax())}, but the probe has "
-                f"{self.n_outputs} classes. Fit it with n_classes={int(y.max()) + 1}, or if that "
-                f"marks a missing label, map it to {IGNORED} with unpack=."
-            )
-        return y
+
+def _checked_classes(task: Task, y: Tensor) -> Tensor:
+    if y.min() < 0:
+        raise ValueError(
+            f"y has the class index {int(y.min())} at row {int(y.argmin())}. If it marks a "
+            f"missing label, map it to {IGNORED} with unpack=. Else number the classes from 0."
+        )
+    if y.max() >= task.n_outputs:
+        raise ValueError(
+            f"y has the class index {int(y.max())} at row {int(y.argmax())}, but the probe has "
+            f"{task.n_outputs} classes. Fit it with n_classes={int(y.max()) + 1}, or if that "
+            f"marks a missing label, map it to {IGNORED} with unpack=."
+        )
+    return y
 
 
 def require_width(width: int, of_fit: int) -> None:
@@ -81,7 +78,7 @@ def require_width(width: int, of_fit: int) -> None:
 
 
 def _refuse_sentinels(y: Tensor) -> None:
-    """One other value among 0s and 1s."""
+    """Refuse one other value among 0s and 1s, which is likely to mark a missing label."""
     is_other = (y != 0) & (y != 1)
     others = y[is_other].unique()
     if len(others) == 1 and (y == 0).any() and (others[0] < 0 or others[0] > _LARGEST_GRADE):
@@ -124,7 +121,7 @@ class _Targets(NamedTuple):
 def infer_task(
     y: Tensor, name: str, n_classes: int | None, names: list[str] | None, ranks: Ranks
 ) -> Task:
-    """With `names`, y holds indices into them."""
+    """Return the task that y implies. With `names`, y holds indices into them."""
     if names is not None:
         if name not in ("auto", "classification") or n_classes not in (None, len(names)):
             raise ValueError(
@@ -156,7 +153,7 @@ def infer_task(
 
 
 def infer_classes(y: Tensor, guess: Task, ranks: Ranks) -> Task:
-    """For a loss that has no use for amounts: whole numbers are classes, even as floats."""
+    """Read whole numbers as classes, even as floats, for a loss that has no use for amounts."""
     if guess.n_outputs > 1:
         with ranks.together():
             _refuse_sentinels(y)
@@ -170,7 +167,7 @@ def infer_classes(y: Tensor, guess: Task, ranks: Ranks) -> Task:
 
 
 def balanced(data: Data, ranks: Ranks) -> Data:
-    """The same total weight, shared equally among the classes that occur."""
+    """Share the same total weight equally among the classes that occur."""
     totals = class_totals(data, ranks)
     factor = (totals.sum() / totals.count_nonzero() / totals).where(totals > 0, 0)
     return data._replace(weight=weights_of(data) * factor[data.y])

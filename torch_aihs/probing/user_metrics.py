@@ -1,38 +1,43 @@
-"""Scoring a probe's outputs with torchmetrics, which is imported only here and only when used."""
+"""Scoring a probe's outputs with the user's functions, or with torchmetrics, imported if used."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torch_aihs.distributed.ranks import ALONE, Ranks
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
 from torch_aihs.extraction.modules import parameters_of
-from torch_aihs.probing.task import Task
-
-if TYPE_CHECKING:
-    from torchmetrics import Metric, MetricCollection
 
 _WEIGHT_NAMES = ("weight", "weights", "sample_weight", "sample_weights")
 
 
-def checked_metrics(metrics: Any) -> "Metric | MetricCollection":
-    """A fresh copy of the user's metrics, whose own state stays as it is."""
-    from torchmetrics import Metric, MetricCollection
+class _Rows(NamedTuple):
+    """What a metric is shown. The outputs are probabilities, or a regression's values."""
 
-    from torch_aihs.probing.function_metric import as_metric
+    task: Task
+    outputs: Tensor
+    y: Tensor
+    weight: Tensor | None
 
+
+def checked_metrics(metrics: Any) -> Any:
+    """Return a function, a fresh copy of a torchmetrics metric, or a dict that holds functions."""
+    if _is_function(metrics):
+        return metrics
     if isinstance(metrics, list | tuple) and any(map(_is_function, metrics)):
         metrics = {getattr(metric, "__name__", type(metric).__name__): metric for metric in metrics}
+    if isinstance(metrics, dict) and any(map(_is_function, metrics.values())):
+        return {name: checked_metrics(metrics[name]) for name in sorted(metrics)}
+
+    from torchmetrics import Metric, MetricCollection
+
     if isinstance(metrics, dict):
-        metrics = {
-            name: as_metric(one) if _is_function(one) else one for name, one in metrics.items()
-        }
         metrics = MetricCollection(metrics, compute_groups=False)
     elif isinstance(metrics, list | tuple):
         metrics = MetricCollection(metrics)
-    elif _is_function(metrics):
-        metrics = as_metric(metrics)
     if not isinstance(metrics, Metric | MetricCollection):
         raise TypeError(
             f"metrics must be a torchmetrics metric or a function, or a collection, list or "
@@ -44,70 +49,88 @@ def checked_metrics(metrics: Any) -> "Metric | MetricCollection":
 
 
 def score(
-    metrics: Any,
-    task: Task,
-    outputs: Tensor,
-    y: Tensor,
-    weight: Tensor | None,
-    ranks: Ranks,
-    say: Say,
+    metrics: Any, task: Task, rows: Predictions, is_weighted: bool, device: torch.device, say: Say
 ) -> Any:
-    """`outputs` are probabilities, or a regression's predictions."""
+    """Return what the metrics compute from all the ranks' rows, on `device`."""
+    dtype = rows.outputs.dtype
+    y = rows.y.to(dtype) if task.name == "regression" else rows.y.long()  # MPS takes no float64
+    weight = rows.weight.to(dtype).to(device) if is_weighted else None
+    shown = _Rows(task, rows.outputs.to(device), y.to(device), weight)
+    return _score(checked_metrics(metrics), shown, say)
+
+
+def _score(metrics: Any, rows: _Rows, say: Say) -> Any:
+    if isinstance(metrics, dict):
+        results = {}
+        for name, metric in metrics.items():  # flattened, as a collection's results are
+            result = _score(metric, rows, say)
+            results.update(result if isinstance(result, dict) else {name: result})
+        return results
+    return _call(metrics, rows, say) if _is_function(metrics) else _compute(metrics, rows, say)
+
+
+def _call(function: Callable[..., Any], rows: _Rows, say: Say) -> Any:
+    """Call function(outputs, y), unless its first argument is `y_true`.
+
+    Then it follows scikit-learn: it gets arrays in that order, and as `y_pred`, predicted labels.
+    """
+    task, outputs, y, weight = rows
+    name = getattr(function, "__name__", type(function).__name__)
+    parameters = list(parameters_of(function))
+    options = _weights_for(name, [own for own in parameters if own == "sample_weight"], weight, say)
+    are_classes = task.name == "classification"
+    has_two_classes = are_classes and task.n_outputs == 2
+    if not are_classes and task.n_outputs == 1:
+        outputs, y = outputs[:, 0], y[:, 0]
+    if parameters[:1] != ["y_true"]:
+        is_binary = has_two_classes and name.startswith("binary_")
+        return function(outputs[:, 1] if is_binary else outputs, y, **options)
+
+    if parameters[1:2] == ["y_pred"] and task.name != "regression":
+        outputs = outputs.argmax(1) if are_classes else (outputs > 0.5).long()
+    elif has_two_classes:
+        outputs = outputs[:, 1]
+    arrays = {key: value.cpu().numpy() for key, value in options.items()}
+    return function(y.cpu().numpy(), outputs.cpu().numpy(), **arrays)
+
+
+def _compute(metrics: Any, rows: _Rows, say: Say) -> Any:
+    """Update and compute a torchmetrics metric or collection."""
     from torchmetrics import Metric
 
-    from torch_aihs.probing.function_metric import Function
-
-    y = y.to(outputs.dtype) if task.name == "regression" else y.long()  # MPS takes no float64
-    parts = [outputs, y] if weight is None else [outputs, y, weight.to(outputs.dtype)]
-    if 0 in ranks.gather(len(y)):  # many metrics can neither take nor sync an empty share
-        shares = [share for share in ranks.gather([part.cpu() for part in parts]) if len(share[1])]
-        parts = [torch.cat(column) for column in zip(*shares, strict=True)]
-        ranks = ALONE
-    outputs, y, *weights = (part.to(outputs.device) for part in parts)
-    with ranks.together():
-        metrics = checked_metrics(metrics).to(outputs.device)
-        members = [module for module in metrics.modules() if isinstance(module, Metric)]
-        for metric in members:
-            # Left alone, a metric would sync over the default group whenever there is one.
-            metric.process_group = ranks.group
-            metric.distributed_available_fn = lambda: ranks.size > 1
-            if isinstance(metric, Function):
-                metric.task_name = task.name
-        # A wrapper takes what the metrics inside it take, and a function adapts by itself.
-        leaves = [one for one in members if not _wraps(one) and not isinstance(one, Function)]
-        if task.name == "classification" and task.n_outputs == 2 and any(map(_is_binary, leaves)):
-            if not all(map(_is_binary, leaves)):
-                raise ValueError(
-                    "metrics mixes binary and multiclass metrics. Evaluate them apart."
-                )
-            outputs = outputs[:, 1]
-        elif task.name != "classification" and task.n_outputs == 1:
-            takes_vectors = task.name == "regression" or all(map(_is_binary, leaves))
-            if takes_vectors:
-                outputs = outputs[:, 0]
-                y = y[:, 0]
-        named = _weights_by_name(metrics, weights[0], say) if weights else {}
-        metrics.update(outputs, y, **named)  # a collection hands each member what it takes
-    result = metrics.compute()
-    for metric in members:
-        # A metric lives until the next collection, and would keep the group's threads alive.
-        metric.process_group = None
+    task, outputs, y, weight = rows
+    metrics = metrics.to(outputs.device)
+    members = [module for module in metrics.modules() if isinstance(module, Metric)]
+    for metric in members:  # or it would sync over the default group, whenever there is one
         metric.distributed_available_fn = lambda: False
-    return result
+    leaves = [metric for metric in members if not _wraps(metric)]  # a wrapper takes what these do
+    if task.name == "classification" and task.n_outputs == 2 and any(map(_is_binary, leaves)):
+        if not all(map(_is_binary, leaves)):
+            raise ValueError("metrics mixes binary and multiclass metrics. Evaluate them apart.")
+        outputs = outputs[:, 1]
+    elif task.n_outputs == 1 and (task.name == "regression" or all(map(_is_binary, leaves))):
+        outputs, y = outputs[:, 0], y[:, 0]
 
-
-def _weights_by_name(metrics: Any, weight: Tensor, say: Say) -> dict[str, Tensor]:
-    named: dict[str, Tensor] = {}
+    options: dict[str, Tensor] = {}
     for metric in metrics.values() if hasattr(metrics, "values") else [metrics]:
         names = [name for name in parameters_of(metric.update) if name in _WEIGHT_NAMES]
-        if names:
-            named[names[0]] = weight
-        else:
-            say(
-                f"{type(metric).__name__} cannot take weights, so it counts every example once. "
-                "Use the default metrics, or one whose update has a sample_weight argument."
-            )
-    return named
+        options |= _weights_for(type(metric).__name__, names, weight, say)
+    metrics.update(outputs, y, **options)  # a collection hands each member what it takes
+    return metrics.compute()
+
+
+def _weights_for(
+    metric: str, parameters: list[str], weight: Tensor | None, say: Say
+) -> dict[str, Tensor]:
+    """Pass any weights as the first of these parameters, or warn that the metric has none."""
+    if weight is None:
+        return {}
+    if not parameters:
+        say(
+            f"{metric} cannot take weights, so it counts every example once. "
+            "Use the default metrics, or one that has a sample_weight argument."
+        )
+    return dict.fromkeys(parameters[:1], weight)
 
 
 def _is_function(metric: object) -> bool:

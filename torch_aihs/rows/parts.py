@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.inputs.data import Data, weights_of
+from torch_aihs.inputs.data import Data, weights_of, with_counts
 from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.sparse import rows_of, submatrix
 from torch_aihs.rows.design import Design, Moments, Scatter
@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 def centred(values: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
-    """Subtracts before narrowing, and in two steps, so that a large mean costs no digits."""
+    """Subtract before narrowing, and in two steps, so that a large mean costs no digits."""
     if torch.float64 in (dtype, stored_as(values)):
         return (values.double() - mean).to(dtype)
     leading = mean.to(dtype)
@@ -47,7 +47,7 @@ def _part(design: StoredDesign, rows: Tensor, first: int, weight: Tensor) -> Par
 
 
 def parts_of(design: StoredDesign, rows: Tensor | None, size: int) -> Iterator[Part]:
-    """Those of the local `rows`, by default all, that have any weight."""
+    """Yield those of the local `rows`, by default all, that have any weight."""
     weight = weights_of(design.data)
     first = design.ranks.count_before(design.n_local)
     is_weighted = weight.cpu() > 0
@@ -57,7 +57,7 @@ def parts_of(design: StoredDesign, rows: Tensor | None, size: int) -> Iterator[P
 
 
 def padded_part(design: StoredDesign, folds: list[Tensor]) -> Part:
-    """Each fold's local rows in turn. A shorter fold repeats one of its rows with weight zero."""
+    """Return each fold's local rows in turn. A shorter fold repeats a row with weight zero."""
     length = max(map(len, folds))
     spare = torch.cat(folds)[:1]  # for a fold that has no rows on this rank
     paddings = [(rows[:1] if len(rows) else spare).repeat(length - len(rows)) for rows in folds]
@@ -68,31 +68,30 @@ def padded_part(design: StoredDesign, folds: list[Tensor]) -> Part:
 
 
 def whole_groups(
-    design: StoredDesign, batches: Iterable[tuple[Tensor, Tensor]], first: int
-) -> Iterator[tuple[Tensor, Part]]:
-    """The groups that this rank is to score, and their rows, one group after another.
+    design: StoredDesign, batches: Iterable[Tensor], first: int
+) -> Iterator[tuple[Part, int]]:
+    """Yield the groups that this rank is to score, one after another in a part, and their size.
 
     Args:
-        batches: Equally large groups: their indices, and a row of row numbers for each.
+        batches: Equally large groups, with a row of row numbers for each.
         first: The number of this rank's first row.
     """
     weight = weights_of(design.data)
-    for groups, numbers in batches:
+    for numbers in batches:
+        size = numbers.shape[1]
         rows = numbers.flatten() - first
         is_here = (rows >= 0) & (rows < design.n_local)
         part = _part(design, rows[is_here], first, weight)
-        if numbers.shape[1] == 1:
-            groups = groups[is_here]
-        elif design.ranks.size > 1:  # a group may span ranks, so the first rank scores them all
+        if size > 1 and design.ranks.size > 1:  # a group may span ranks, so the first scores all
             part = _from_all_ranks(design, part, is_here.nonzero()[:, 0])
             if design.ranks.rank != 0:
                 continue
-        if len(groups):
-            yield groups, part
+        if len(part.y):
+            yield part, size
 
 
 def _from_all_ranks(design: StoredDesign, part: Part, places: Tensor) -> Part:
-    """`places` says where this rank's rows belong in the whole."""
+    """Join all the ranks' parts. `places` says where this rank's rows belong in the whole."""
     shares = design.gathered([places, *(column.cpu() for column in part)])
     shares = [share for share in shares if len(share[0])]
     places, numbers, *columns = (torch.cat(column) for column in zip(*shares, strict=True))
@@ -101,7 +100,7 @@ def _from_all_ranks(design: StoredDesign, part: Part, places: Tensor) -> Part:
 
 
 def sample_of(design: StoredDesign, count: int, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """These columns of `count` weighted rows, and their weights, in float64 on the host.
+    """Return these columns of `count` weighted rows, and their weights, in float64 on the host.
 
     The rows are drawn from all the ranks by a fixed seed.
     """
@@ -114,14 +113,8 @@ def sample_of(design: StoredDesign, count: int, columns: Tensor) -> tuple[Tensor
     return torch.cat([x for x, _ in shares]), torch.cat([weight for _, weight in shares])
 
 
-def with_counts(data: Data, counts: Tensor) -> Data:
-    """The same rows, uncopied, each counted so many times. A count of zero holds a row out."""
-    weight = weights_of(data)
-    return data._replace(weight=weight * counts.to(weight.device), groups=None)
-
-
 def scoring_design(like: Design, data: Data) -> StoredDesign:
-    """Of rows that score a fit of `like`, on its device. Raises if they are not finite."""
+    """Return the design of rows that score a fit of `like`. Raise if they are not finite."""
     device = like.source.device if isinstance(like, StoredDesign) else like.device
     design = StoredDesign(data, like.dtype, True, device, like.ranks, progress=False)
     design.find_moments()
@@ -129,7 +122,7 @@ def scoring_design(like: Design, data: Data) -> StoredDesign:
 
 
 def training_design(design: StoredDesign, train: Tensor | None, test: Tensor) -> Design:
-    """Of a split's fitted rows, in the design's working precision. None is all but `test`."""
+    """Return the design of a split's fitted rows. A `train` of None is all but `test`."""
     is_left = test.bincount(minlength=design.n_local) == 0
     if design.is_wide:
         counts = is_left if train is None else train.bincount(minlength=design.n_local)
@@ -167,7 +160,7 @@ class Subset(Design):
             self._gap = totals / self._weight - whole.centring.rest
 
     def complement(self) -> "Subset":
-        """Becomes the other rows' statistics, by Chan, Golub and LeVeque's update run backwards."""
+        """Turn into the other rows' statistics, by Chan, Golub and LeVeque's update in reverse."""
         whole = self._whole.scatter()
         whole_weight = self._whole.moments.weight
         weight = whole_weight - self._weight

@@ -17,6 +17,7 @@ from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.inputs.arrays import as_features
 from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.solvers import report
+from torch_aihs.tuning.scoring import Scores
 
 _FORMS = {"dtype": [np.float64, np.float32, np.float16], "accept_sparse": "csr"}
 # What only some fits set, and so a later one might leave behind.
@@ -28,7 +29,7 @@ class ConvergenceWarning(report.ConvergenceWarning, sklearn.exceptions.Convergen
 
 
 def with_limits(solver: Any, model: Any) -> Any:
-    """The solver, with the model's `tol` and `max_iter` where it has none of its own."""
+    """Return the solver, with the model's `tol` and `max_iter` where it has none of its own."""
     for name in ("tol", "max_iter"):
         is_unset = hasattr(solver, name) and getattr(solver, name) is None
         if is_unset and getattr(model, name) is not None:
@@ -37,13 +38,20 @@ def with_limits(solver: Any, model: Any) -> Any:
 
 
 def accepts_weights(scorer: Any) -> bool:
-    """Warns if it does not. A scorer that scikit-learn made hands them to its metric."""
+    """True if the scorer, or the metric inside it, takes weights. It warns if not."""
     parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
     kinds = {parameter.kind for parameter in parameters.values()}
     if "sample_weight" in parameters or inspect.Parameter.VAR_KEYWORD in kinds:
         return True
     warn_at_caller("scoring takes no sample_weight, so every held-out row counts once.")
     return False
+
+
+def best_listed(scores: np.ndarray) -> np.ndarray:
+    """Return the row of each column's highest score. A tie goes to the row that is listed first."""
+    shown = torch.from_numpy(scores)
+    order = torch.arange(len(shown), dtype=shown.dtype, device="cpu")[:, None]
+    return Scores(shown, cost=-shown, loss=order).best(per_target=True).numpy()
 
 
 class LinearEstimator(BaseEstimator):
@@ -80,14 +88,14 @@ class LinearEstimator(BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
     def _for_scoring(self) -> Self:
-        """A copy that takes arrays, on which a search can try coefficients."""
+        """Return a copy that takes arrays, on which a search can try coefficients."""
         model = copy.copy(self)
         model.__dict__.pop("feature_names_in_", None)
         return model
 
 
 def _in_scipy(X: Any) -> Any:
-    """scikit-learn does not know torch's sparse tensors."""
+    """Convert torch's sparse tensors, which scikit-learn does not know."""
     if not isinstance(X, torch.Tensor) or X.layout == torch.strided:
         return X
     X = as_features(X).cpu()

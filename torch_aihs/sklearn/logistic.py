@@ -15,14 +15,16 @@ from sklearn.utils import check_consistent_length, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.distributed.ranks import ALONE
+from torch_aihs.evaluation.splits import Listed, Split
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.fitting.options import Loss, Options, check_options
 from torch_aihs.fitting.path import Start, fit, fit_each_alpha
 from torch_aihs.fitting.solution import Solution
-from torch_aihs.inputs.data import Data, check_data
+from torch_aihs.inputs.data import Data, check_data, count_rows
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.kernels.precision import solving_dtype
-from torch_aihs.rows.parts import with_counts
-from torch_aihs.sklearn.base import LinearEstimator, accepts_weights, with_limits
+from torch_aihs.sklearn.base import LinearEstimator, accepts_weights, best_listed, with_limits
 from torch_aihs.solvers import AoptIHS
 
 _SOLVER_NAMES = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
@@ -62,7 +64,7 @@ class _Logistic(ClassifierMixin, LinearEstimator):
         return scores if scores.shape[1] > 1 else torch.cat([torch.zeros_like(scores), scores], 1)
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        """Sets `classes_`. Two classes share one output."""
+        """Check the rows, and set `classes_`. Two classes share one output."""
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         k = len(self.classes_)
@@ -250,7 +252,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         return scorer(model, X, y, **({"sample_weight": sample_weight} if is_weighted else {}))
 
     def _scorer(self) -> Any:
-        """It is told the classes, since a fold may lack some, and which of two is positive."""
+        """Return the scorer, told the classes, which a fold may lack, and the positive one."""
         scorer = get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
         if not hasattr(scorer, "_score_func"):
             return scorer
@@ -281,14 +283,16 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         if isinstance(self.Cs, numbers.Integral):
             require_integer("Cs", self.Cs, 1)
         self.Cs_ = np.asarray(self.Cs, float) if np.ndim(self.Cs) else np.logspace(-4, 4, self.Cs)
-        paths = self._paths(X, y, sample_weight, data, solver, self._splits(X, y, groups))
+        count_rows(data, ALONE)
+        splits = Splitter(data, ALONE).requested(Listed(self._splits(X, y, groups))).splits
+        paths = self._paths(X, y, sample_weight, data, solver, splits)
         scores = _comparable(paths.scores)
 
         if self.refit:
-            C = float(self.Cs_[scores.sum(0).argmax()])
+            C = float(self.Cs_[best_listed(scores.sum(0)[:, None])[0]])
             self._take(fit(data, self._options(data, solver, C)).solution)
         else:
-            best = scores.argmax(1)  # of each fold
+            best = best_listed(scores.T)  # of each fold
             C = float(self.Cs_[best].mean())
             mean = paths.coefs[np.arange(len(best)), best].mean(0)
             mean = mean.astype(np.promote_types(X.dtype, np.float32))
@@ -302,7 +306,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
             self._keep(C, paths)
 
     def _paths(
-        self, X: Any, y: Any, sample_weight: Any, data: Data, solver: AoptIHS, splits: list[Any]
+        self, X: Any, y: Any, sample_weight: Any, data: Data, solver: AoptIHS, splits: list[Split]
     ) -> _Paths:
         shape = len(splits), len(self.Cs_)
         paths = _Paths(
@@ -314,9 +318,9 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         alphas = [self._alpha(C) for C in self.Cs_[order]]
         options = self._options(data, solver, self.Cs_[order[0]])
         model = self._for_scoring()
-        for fold, (train, test) in enumerate(splits):
-            counts = np.bincount(np.arange(len(y))[train], minlength=len(y))
-            solutions = fit_each_alpha(with_counts(data, torch.from_numpy(counts)), options, alphas)
+        for fold, split in enumerate(splits):
+            solutions = fit_each_alpha(split.training(data), options, alphas)
+            test = split.test.numpy()
             weight = None if sample_weight is None else np.asarray(sample_weight)[test]
             held_out = X[test], y[test], weight
             for place, solution in zip(order, solutions, strict=True):
@@ -327,7 +331,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         return paths
 
     def _keep(self, C: float, paths: _Paths) -> None:
-        """With an axis for the one l1_ratio."""
+        """Keep the results, with an axis for the one l1_ratio."""
         self.C_: Any = C
         self.scores_: Any = paths.scores[:, None]
         self.coefs_paths_: Any = paths.coefs[:, None]
@@ -351,7 +355,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
 
 
 def _comparable(scores: np.ndarray) -> np.ndarray:
-    """A fold with no score at some C, as when it lacks a class for AUROC, counts for none."""
+    """Zero the scores of a fold that has none at some C, as when it lacks a class for AUROC."""
     is_scored = ~np.isnan(scores).any(1, keepdims=True)
     if not is_scored.any():
         raise ValueError(

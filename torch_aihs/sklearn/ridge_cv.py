@@ -11,24 +11,27 @@ from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.splits import Listed
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.fitting.options import Loss, check_options
 from torch_aihs.fitting.path import fit
 from torch_aihs.fitting.solution import without_target_axis
-from torch_aihs.inputs.data import Data, check_data, weights_of
+from torch_aihs.inputs.data import check_data, weights_of
 from torch_aihs.inputs.groups import GroupIds
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.sklearn.base import LinearEstimator, accepts_weights
+from torch_aihs.sklearn.base import LinearEstimator, accepts_weights, best_listed
 from torch_aihs.sklearn.ridge import Classifier, Regressor, take_solution
 from torch_aihs.solvers.report import AlphaCurve
 from torch_aihs.tuning.choice import Choice
-from torch_aihs.tuning.ridge import leaving_out
-from torch_aihs.tuning.scoring import Predictions, Scorer, name_of
+from torch_aihs.tuning.ridge import require_two_rows
+from torch_aihs.tuning.scoring import Collector, Scorer, name_of
 from torch_aihs.tuning.search import for_each_target
-from torch_aihs.tuning.splits import Listed, checked_splits
-from torch_aihs.tuning.validators import Trial
+from torch_aihs.tuning.trial import Trial
+from torch_aihs.tuning.validators import LeavingOut
 
 
 class _Given(NamedTuple):
@@ -88,19 +91,21 @@ class _RidgeCV(LinearEstimator):
         return alphas
 
     def _choose(self, given: _Given, design: StoredDesign, plan: Plan) -> Choice:
-        """By scikit-learn's own definitions of the scores. Sets `best_score_`."""
+        """Choose alpha by scikit-learn's own definitions of the scores, and set `best_score_`."""
         design = design.in_float64()
         grid = np.unique(given.alphas)
         trial = Trial(design, grid.tolist(), scoring=None)
+        # scikit-learn's scores take the rows as they are, so no groups are looked for.
+        splitter = Splitter(design.data, design.ranks, layers=())
         if self.cv is None:
-            method, scores = self._left_out_scores(given, design, trial)
+            method, scores = self._left_out_scores(given, design, splitter, trial)
         else:
-            method, scores = self._split_scores(given, design, trial)
+            method, scores = self._split_scores(given, design, splitter, trial)
         scores = scores.reshape(len(grid), -1)
 
         # In the user's order, so that a tie goes to the value that was listed first.
         listed = scores[np.searchsorted(grid, given.alphas)]
-        best = np.nan_to_num(listed, nan=-np.inf).argmax(0)
+        best = best_listed(listed)
         best_scores = listed[best, np.arange(len(best))]
         self.best_score_ = best_scores if len(best) > 1 else float(best_scores[0])
         chosen = given.alphas[best].tolist()
@@ -110,14 +115,15 @@ class _RidgeCV(LinearEstimator):
         return Choice(design, plan, alphas, curve, head_start=trial.head_start(plan))
 
     def _left_out_scores(
-        self, given: _Given, design: StoredDesign, trial: Trial
+        self, given: _Given, design: StoredDesign, splitter: Splitter, trial: Trial
     ) -> tuple[str, np.ndarray]:
-        validator = leaving_out(design)
+        require_two_rows(design)
+        validator = LeavingOut(design, splitter)
         needs_predictions = self.scoring is not None or self.store_cv_results
-        scorer = (Predictions if needs_predictions else Scorer)(design, len(trial.alphas))
+        scorer = (Collector if needs_predictions else Scorer)(design, len(trial.alphas))
         validator.fill(trial, scorer)
-        if isinstance(scorer, Predictions):
-            rows = scorer.rows()
+        if isinstance(scorer, Collector):
+            rows = scorer.predictions()
             is_scored = (weights_of(design.data) > 0).numpy()
             if self.store_cv_results:
                 self.cv_results_ = self._cv_results(given, rows, is_scored, design.dtype)
@@ -128,22 +134,22 @@ class _RidgeCV(LinearEstimator):
         return validator.name, scores if self.alpha_per_target else scores.mean(1)
 
     def _cv_results(
-        self, given: _Given, rows: Data, is_scored: np.ndarray, dtype: torch.dtype
+        self, given: _Given, rows: Predictions, is_scored: np.ndarray, dtype: torch.dtype
     ) -> np.ndarray:
-        """`rows` has left-out predictions as x. Rows of weight zero get a blank."""
+        """Lay the left-out predictions out as scikit-learn does. Rows of weight 0 get a blank."""
         if self.scoring is None:
-            results = weights_of(rows)[:, None, None] * (rows.x - rows.y[:, None]) ** 2
+            results = rows.weight[:, None, None] * (rows.outputs - rows.y[:, None]) ** 2
             blank = 0.0
         else:
-            results = rows.x
+            results = rows.outputs
             blank = np.nan
         places = np.searchsorted(np.unique(given.alphas), given.alphas)
-        table = torch.full((len(is_scored), rows.n_targets, len(places)), blank, dtype=dtype)
+        table = torch.full((len(is_scored), rows.y.shape[1], len(places)), blank, dtype=dtype)
         table[is_scored] = results.mT[..., places].to(table)
         return (table[:, 0] if given.is_vector else table).numpy()
 
     def _scores_of_predictions(
-        self, given: _Given, rows: Data, is_scored: np.ndarray
+        self, given: _Given, rows: Predictions, is_scored: np.ndarray
     ) -> np.ndarray:
         # A scorer asks a model for predictions, so this one hands back what it is given.
         model = self._for_scoring()
@@ -151,7 +157,7 @@ class _RidgeCV(LinearEstimator):
         score = self._scorer(given.weight, is_scored)
         y = given.y[is_scored]
         scores: list[Any] = []
-        for predictions in rows.x.numpy().swapaxes(0, 1):
+        for predictions in rows.outputs.numpy().swapaxes(0, 1):
             if given.is_vector:
                 scores.append(score(model, predictions[:, 0], y))
             elif self.alpha_per_target:
@@ -162,14 +168,14 @@ class _RidgeCV(LinearEstimator):
         return np.array(scores, dtype=np.float64)
 
     def _split_scores(
-        self, given: _Given, design: StoredDesign, trial: Trial
+        self, given: _Given, design: StoredDesign, splitter: Splitter, trial: Trial
     ) -> tuple[str, np.ndarray]:
-        splitter = check_cv(self.cv, given.y, classifier=is_classifier(self))
-        listed = Listed(list(splitter.split(given.X, given.y, given.groups)))
+        cv = check_cv(self.cv, given.y, classifier=is_classifier(self))
+        listed = Listed(list(cv.split(given.X, given.y, given.groups)))
         model = self._for_scoring()
         targets = 0 if given.is_vector else slice(None)
         scores = []
-        for split in checked_splits(listed, design.data, design.ranks):
+        for split in splitter.requested(listed).splits:
             fits = trial.without(split)
             rows = split.test.numpy()
             held_out = given.X[rows], given.y[rows]

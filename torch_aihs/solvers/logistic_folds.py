@@ -25,7 +25,7 @@ class FoldFit(NamedTuple):
     prior: Tensor  # the intercept that goes with weights of zero
 
 
-class Folds(Protocol):
+class FoldFits(Protocol):
     last: LogisticFit  # one whose curvature is like that of all the rows
 
     def solve(self, alpha: float, looseness: float) -> list[FoldFit]:
@@ -34,7 +34,7 @@ class Folds(Protocol):
 
 def folds_of(
     whole: LogisticFit, trainings: list[Data], prepare: Callable[[Data], LogisticFit]
-) -> Folds:
+) -> FoldFits:
     """As one batch where the rows are few, unless some fold lacks a class."""
     design = whole.design
     if (

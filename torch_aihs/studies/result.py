@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_aihs.display.table import Row, Table
+from torch_aihs.evaluation.intervals import Spread
 from torch_aihs.extraction.labels import UNNAMED
-from torch_aihs.probing.intervals import Spread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +15,7 @@ _THREE_DIGITS = "score", "low", "high", "chance", "p_value"
 
 
 class ScoredRow(dict[str, Any]):
-    """A row that also remembers each test group's part in its score, for `difference`."""
+    """A row that also remembers each test row's part in its score, for `difference`."""
 
     spread: Spread
     examples: str  # a fingerprint of the rows that were scored
@@ -56,7 +56,7 @@ class SweepResult(Table):
                 "A difference needs one metric on the same test examples, in the same order and "
                 "with the same labels and groups, and these two rows' differ."
             )
-        error, quantile = first.spread.less(second.spread).error_and_quantile()
+        error, quantile, _ = first.spread.less(second.spread).uncertainty()
         gap = first["score"] - second["score"]
         return {"difference": gap, "low": gap - quantile * error, "high": gap + quantile * error}
 

@@ -11,25 +11,29 @@ from tqdm.auto import tqdm
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import ALONE
+from torch_aihs.evaluation import quotas
+from torch_aihs.evaluation.intervals import measured
+from torch_aihs.evaluation.metrics import MAIN_METRICS, metrics_of
+from torch_aihs.evaluation.permutations import Shuffles, p_values
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.splits import Split
+from torch_aihs.evaluation.splitter import Splitter
+from torch_aihs.evaluation.task import TASKS
 from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.features.contents import Contents
 from torch_aihs.features.feature_set import FeatureSet, contents_of
-from torch_aihs.inputs.data import require_finite
+from torch_aihs.inputs.data import require_finite, weights_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.probing import examples, sets
 from torch_aihs.probing.examples import Examples
-from torch_aihs.probing.intervals import measured
 from torch_aihs.probing.layers import Fitting, Goal, Training, prepared
-from torch_aihs.probing.metrics import MAIN_METRICS, metrics_of
 from torch_aihs.probing.readout import Recipe
-from torch_aihs.probing.task import TASKS, require_width
-from torch_aihs.studies.permutations import Shuffles, p_values
+from torch_aihs.probing.task import require_width, targets_of
 from torch_aihs.studies.result import ScoredRow, SweepResult
 from torch_aihs.studies.shots import drawn_rows, few_shot_outputs
-from torch_aihs.tuning.holdout import scoring_split
 
 
 class _Options(NamedTuple):
@@ -66,7 +70,8 @@ def sweep(
 ) -> SweepResult:
     """Fit a default probe to each of the set's features with each set of labels, and score it.
 
-    Rows whose label is missing are left out for that set. Every test row counts once.
+    Rows whose label is missing are left out for that set. Every test row counts once. Rows
+    that are repeated or lie in a series are split, shuffled and counted as groups.
 
     Args:
         train: The features and labels to fit.
@@ -105,7 +110,7 @@ def sweep(
 
 
 class _Study:
-    """Of one set of labels."""
+    """The fits and scores of one set of labels."""
 
     def __init__(
         self, train: Contents, test: Contents | None, labels: str, options: _Options, doubts: Doubts
@@ -116,6 +121,7 @@ class _Study:
         train = _labelled(train, labels)
         training = prepared(train, self._goal, options.loss, ALONE, doubts.say)
         task = self._task = training.task
+        is_own_split = test is None
         if test is None:
             training, test = _split(training)
         are_classes = task.name == "classification"
@@ -128,7 +134,11 @@ class _Study:
         self._training = training._replace(task=task)
         self._test = rows
         _require_several(rows)
-        self._y = task.data(rows._replace(weight=None), ALONE).y
+        targets = targets_of(task, rows._replace(weight=None), ALONE)
+        self._y = targets.y
+        self._groups = rows.groups
+        if not is_own_split:  # whose groups were found before it was made
+            self._groups = Splitter(targets, ALONE, layers=_layers_of(rows)).grouping.ids
 
         self._metric = options.metric or MAIN_METRICS[task.name]
         known = [name for name in metrics_of(task) if name != "calibration_error"]
@@ -138,7 +148,7 @@ class _Study:
         self._fingerprint = fingerprints.of_batch((self._y, rows.groups))
         self._shuffles = None
         if options.permutations:
-            self._shuffles = Shuffles(self._y, rows.groups, options.permutations, options.seed)
+            self._shuffles = Shuffles(self._y, self._groups, options.permutations, options.seed)
         self._rows: list[ScoredRow] = []
         self._shuffled: list[Tensor] = []
 
@@ -153,14 +163,14 @@ class _Study:
                 self._few_shot(layer, test) if self._options.shots else [self._whole(layer, test)]
             )
             for fit in fits:
-                self._rows.append(self._row(layer, fit))
+                outputs = torch.stack(fit.outputs).transpose(0, 1)
+                scored = Predictions.of(outputs, self._y, groups=self._groups)
+                self._rows.append(self._row(layer, fit, scored))
                 if self._shuffles is not None:
-                    self._shuffled.append(
-                        self._shuffles.scores(self._metric, self._task, fit.outputs)
-                    )
+                    self._shuffled.append(self._shuffles.scores(self._metric, self._task, scored))
 
     def finished(self) -> list[ScoredRow]:
-        """With p-values, among the layers at each number of shots."""
+        """Return the rows with their p-values, found among the layers at each number of shots."""
         step = max(len(self._options.shots), 1)
         for first in range(step if self._shuffled else 0):
             found = p_values(self._shuffled[first::step])
@@ -191,7 +201,7 @@ class _Study:
         train = examples.for_scoring(
             training.examples.contents, training.classes, True, Doubts().say
         )
-        y = self._task.data(train, ALONE).y
+        y = targets_of(self._task, train, ALONE).y
         rows = drawn_rows(y, max(options.shots), options.draws, options.seed)
         x = train.features(layer)
         for shots in options.shots:
@@ -203,9 +213,8 @@ class _Study:
             alpha = math.exp(statistics.fmean(map(math.log, alphas)))
             yield _Fit(shots, outputs, alpha, rows.shape[1] * shots)
 
-    def _row(self, layer: str, fit: _Fit) -> ScoredRow:
-        groups = self._test.groups
-        score, spread = measured(self._metric, self._task, fit.outputs, self._y, None, groups)
+    def _row(self, layer: str, fit: _Fit, scored: Predictions) -> ScoredRow:
+        score, spread = measured(self._metric, self._task, scored)
         row = ScoredRow(
             layer=layer,
             labels=self._labels,
@@ -262,7 +271,7 @@ def _like(test: Contents, train: Contents) -> Contents:
 
 
 def _labelled(contents: Contents, name: str) -> Contents:
-    """With that set of labels alone, and the rows that have them."""
+    """Return the contents with that set of labels alone, and the rows that have them."""
     labels = contents.notes.labels[name]
     contents = contents._replace(notes=contents.notes._replace(labels={name: labels}))
     is_missing = labels.values.isnan() | (labels.values == IGNORED)
@@ -272,13 +281,26 @@ def _labelled(contents: Contents, name: str) -> Contents:
 
 
 def _split(training: Training) -> tuple[Training, Contents]:
+    """Hold out a quarter of the rows. Both parts keep the groups that were found in any layer."""
     rows = training.examples
-    fitted, scored, *_ = scoring_split(training.task.data(rows, ALONE), ALONE)
-    assert fitted is not None
+    data = targets_of(training.task, rows, ALONE)
+    splitter = Splitter(data, ALONE, layers=_layers_of(rows))
+    groups = splitter.grouping.ids
+    contents = rows.contents
+    if rows.groups is None:
+        contents = contents._replace(notes=contents.notes._replace(groups=groups))
+
+    splits = splitter.hold_out(quotas.SWEEP).splits
+    split = splits[0] if splits else Split(None, torch.arange(0, device="cpu"))
+    fitted = weights_of(split.training(data)).nonzero()[:, 0]
     weight = None if rows.weight is None else rows.weight[fitted]
-    groups = None if rows.groups is None else rows.groups[fitted]
-    kept = Examples(rows.contents.at(fitted), rows.y[fitted], weight, groups)
-    return training._replace(examples=kept), rows.contents.at(scored)
+    groups = None if groups is None else groups[fitted]
+    kept = Examples(contents.at(fitted), rows.y[fitted], weight, groups)
+    return training._replace(examples=kept), contents.at(split.test)
+
+
+def _layers_of(rows: Examples) -> Iterator[Tensor]:
+    return map(rows.features, rows.names)
 
 
 def _require_several(test: Examples) -> None:

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch_aihs.inputs.data import Data
+from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.design import Design
 from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.report import AlphaCurve
 
-# Given the least number of rows that will do and a number that is plenty, returns some rows with
-# their held-out predictions at the chosen alpha in place of x. Returns None if that takes a refit.
-LeftOut = Callable[[float, float], Data | None]
+# Given the least number of rows that will do and a number that is plenty, returns a search's
+# predictions at the chosen alpha. Returns None if that takes a refit.
+LeftOut = Callable[[float, float], Predictions | None]
 
 
 class Choice(NamedTuple):
@@ -22,7 +22,7 @@ class Choice(NamedTuple):
         plan: The fit's, as the search left it.
         alphas: One for each target.
         curve: The scores, if there was a search.
-        held_out: Left-out predictions, if the search can give them cheaply.
+        held_out: Gives held-out predictions, if the search can give them cheaply.
         head_start: The search's work, where the solver can go on from it.
     """
 

@@ -12,7 +12,8 @@ from torch_aihs.tuning.grid import MOST_DECADES, Lattice
 from torch_aihs.tuning.rule import Rule, importance_of, is_falling_at_bottom, warn_of_edges
 from torch_aihs.tuning.scoring import Scores, require_each_target
 from torch_aihs.tuning.search import AlphaSearch, Automatic
-from torch_aihs.tuning.validators import Trial, Validator
+from torch_aihs.tuning.trial import Trial
+from torch_aihs.tuning.validators import Validator
 
 # How far below its unit the default grid starts.
 _FIRST_DECADES = 3
@@ -40,7 +41,7 @@ def search_exactly(
     lattice: Lattice,
     rule: Rule,
 ) -> Tried:
-    """`design` is in float64."""
+    """Score the grid, and go on below a default one while that may gain. `design` is float64."""
     trial = Trial(design, list(search.grid or lattice.values(_FIRST_DECADES)), scoring)
     tried = _try(trial, validator, search, rule)
     if search.grid is not None:
@@ -79,7 +80,7 @@ def _is_exact_fit(tried: Tried) -> bool:
 
 
 def _may_gain_below(tried: Tried, per_target: bool) -> bool:
-    """A score that is level in a gap of the spectrum may fall again below it."""
+    """True if a smaller alpha may do better. A score may fall again past a spectrum's gap."""
     bottom = tried.trial.alphas[0]
     if bottom < tried.least_alpha or _is_exact_fit(tried):
         return False

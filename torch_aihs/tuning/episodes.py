@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation import metrics
 from torch_aihs.tuning.grid import Lattice
 from torch_aihs.tuning.rule import DEFAULT_SHARE, Rule
-from torch_aihs.tuning.scoring import correlations, with_unit_rows
+from torch_aihs.tuning.scoring import Scores, with_unit_rows
 
 _DECADES = 3
 # Below this share of the largest, an eigenvalue is rounding.
@@ -50,11 +51,12 @@ class Episodes:
             leverage = 1 / n + filters @ vectors.square().T
             # Leaving a row out makes its class rarer, which a new row would not do.
             errors = (y - fitted) / (1 - leverage[:, :, None]) - y / (n - 1)
-            scores = with_unit_rows(y - errors, dim=2) if k > 2 else y - errors
-            covariance = (scores * y).mean(1).sum(1, keepdim=True)
-            variance = scores.var(1, correction=0).sum(1, keepdim=True)
-            loss = errors.square().mean(1)
-            found = correlations(covariance, variance, y.square().mean(0).sum(), loss)
+            errors = errors.transpose(0, 1)
+            scores = with_unit_rows(y[:, None] - errors) if k > 2 else y[:, None] - errors
+            shares = y.new_full((n,), 1 / n)
+            means = metrics.correlation_sums(scores, y[:, None], shares)
+            loss = metrics.squared_error(errors, shares)
+            found = Scores.of_share(metrics.correlation(means, pooled=True), loss)
             rule = Rule(tolerance=1 / math.sqrt(n * k), default=DEFAULT_SHARE * unit)
             alphas.append(grid[int(rule.best(grid, found))])
         return alphas

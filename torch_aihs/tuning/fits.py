@@ -5,7 +5,6 @@ where r holds the residuals of the fit of all the rows.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,14 +19,9 @@ from torch_aihs.rows.wide import right_side_of
 _FLOAT32_SLACK = 1e-2
 
 
-class LeftOutErrors(NamedTuple):
-    """Of some targets. The errors have shape (rows, alphas, targets)."""
-
-    columns: range
-    errors: Tensor  # under the fit that leaves the row's group out
-
-
 class RidgeFits:
+    """The fits of a design's targets. Errors come with shape (rows, alphas, some targets)."""
+
     def __init__(self, spectrum: Spectrum, design: Design) -> None:
         self.spectrum = spectrum
         self.y_mean = design.moments.y_mean
@@ -35,27 +29,27 @@ class RidgeFits:
         self._rotated = spectrum.vectors.T @ right_side_of(design)
 
     def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
-        """The weights and the intercept."""
+        """Return the weights and the intercept."""
         inverse = self.spectrum.inverse(self._design.tensor([alpha]))
         coef = self.spectrum.weights(inverse.T * self._rotated)
         return coef, self._design.intercept(coef)
 
     def misfit(self, grid: Tensor) -> Tensor:
-        """The weighted mean squared residual, of shape (alphas, targets). Not for a wide X."""
+        """Return the mean squared residual, of shape (alphas, targets). X may not be wide."""
         inverse = self.spectrum.inverse(grid)
         explained = (inverse * (1 + grid[:, None] * inverse)) @ self._rotated**2
         moments = self._design.moments
         return (moments.y_squares - explained) / moments.weight
 
     def residual_products(self, grid: Tensor) -> Tensor:
-        """The weighted mean of each residual times its centred target, likewise."""
+        """Return the mean of each residual times its centred target, in the same shape."""
         moments = self._design.moments
         return (moments.y_squares - self.spectrum.inverse(grid) @ self._rotated**2) / moments.weight
 
     def errors(
         self, part: Part, grid: Tensor, dtype: torch.dtype, width: int
     ) -> Iterator[tuple[range, Tensor]]:
-        """Of rows that were not fitted, `width` targets at a time."""
+        """Yield the errors of rows that were not fitted, `width` targets at a time."""
         factors = self.spectrum.factors(part, dtype)
         if width < self._design.n_targets:  # the product is used several times
             factors = [matmul(*factors)]
@@ -63,8 +57,8 @@ class RidgeFits:
 
     def left_out(
         self, part: Part, size: int, grid: Tensor, dtype: torch.dtype, width: int
-    ) -> Iterator[LeftOutErrors]:
-        """Of fitted rows, of which each `size` in turn are a group."""
+    ) -> Iterator[tuple[range, Tensor]]:
+        """Yield the errors of fitted rows, of which each `size` in turn are left out together."""
         hat = self.spectrum.hat(part, grid, dtype)
         slack = _Slack(hat, part.weight.sqrt().view(-1, size, 1))
         if dtype != torch.float64 and not slack.keeps_digits():
@@ -72,12 +66,12 @@ class RidgeFits:
             return
         blocks = self._residuals(part, [hat.coordinates], hat.filters, hat.identity, width)
         for columns, residuals in blocks:
-            yield LeftOutErrors(columns, slack.solve(residuals))
+            yield columns, slack.solve(residuals)
 
     def _residuals(
         self, part: Part, factors: list[Tensor], filters: Tensor, identity: float, width: int
     ) -> Iterator[tuple[range, Tensor]]:
-        """identity·Y less the factors' product with the filtered targets."""
+        """Yield identity·Y less the factors' product with the filtered targets."""
         dtype = factors[0].dtype
         filters = filters.T.to(dtype).contiguous()[..., None]
         k = self._design.n_targets
@@ -123,7 +117,7 @@ class _Slack:
         return bool(is_clear.diagonal(0, 2, 3).all())
 
     def solve(self, residuals: Tensor) -> Tensor:
-        """Infinite for a group whose matrix has no factor."""
+        """Return the left-out errors. They are infinite for a group whose matrix has no factor."""
         if self._lower is None:
             return residuals / self._matrix[..., 0].to(residuals.dtype)
         root = self._root[:, None]

@@ -31,7 +31,7 @@ _NULL = 1e-13
 # few examples that it is likely to be chosen.
 _ROUGH_ROWS = 256
 _CLOSE_ROWS = 1024
-_FEW_EXAMPLES = 20
+_EXAMPLES_TO_SPARE_UNIT = 20
 _MOST_COLUMNS = 8192
 
 
@@ -50,7 +50,9 @@ class Lattice(NamedTuple):
 
 def lattice_of(design: Design, are_classes: bool) -> Lattice:
     if isinstance(design, StoredDesign):
-        may_be_chosen = are_classes and design.n_effective < _FEW_EXAMPLES * design.n_targets
+        may_be_chosen = (
+            are_classes and design.n_effective < _EXAMPLES_TO_SPARE_UNIT * design.n_targets
+        )
         median = _of_sample(design, _CLOSE_ROWS if may_be_chosen else _ROUGH_ROWS)
     else:
         gram = design.scatter().xx
@@ -62,7 +64,7 @@ def lattice_of(design: Design, are_classes: bool) -> Lattice:
 
 
 def _of_sample(design: StoredDesign, n_sampled: int) -> float:
-    """Exact if the sample is all of X."""
+    """Estimate the median eigenvalue from some rows. It is exact if they are all of X."""
     squares = design.host_moments.x_squares
     varying = (design.agreed(squares) > 0).nonzero()[:, 0]
     drawn = np.random.default_rng(0).permutation(len(varying))[:_MOST_COLUMNS]
@@ -84,7 +86,7 @@ def _shrinking(squares: Tensor) -> Tensor:
 
 
 def _median_eigenvalue(matrix: Tensor) -> float:
-    """Zero if the matrix is."""
+    """Return the median of the non-zero eigenvalues, or 0 if there are none."""
     values = torch.linalg.eigvalsh(matrix).cpu()
     clear = values[values > _NULL * values[-1:].sum()]
     return float(clear.median()) if len(clear) else 0.0

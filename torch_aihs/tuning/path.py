@@ -1,5 +1,6 @@
 """Choosing a logistic fit's alpha along a path, with warm starts."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.evaluation import metrics, quotas
+from torch_aihs.evaluation.calibration import tempered_loss
+from torch_aihs.evaluation.predictions import Predictions, gathered
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.transfer import to_host
@@ -17,14 +22,12 @@ from torch_aihs.rows.logits import loss_sums, point_of
 from torch_aihs.rows.parts import parts_of, scoring_design
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.logistic import LogisticFit
-from torch_aihs.solvers.logistic_folds import Apart, FoldFit, Folds, folds_of
-from torch_aihs.tuning import holdout
+from torch_aihs.solvers.logistic_folds import Apart, FoldFit, FoldFits, folds_of
 from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.grid import lattice_of
 from torch_aihs.tuning.rule import FLAT, Rule, has_few_examples, warn_if_below_chance, warn_of_edges
 from torch_aihs.tuning.scoring import Scores, name_of, require_each_target, scorer_for
 from torch_aihs.tuning.search import AlphaSearch, Automatic, for_each_target
-from torch_aihs.tuning.tempered import Logits, tempered_loss
 
 # The default grid may be followed this many decades below its unit.
 _MOST_DECADES = 8
@@ -47,18 +50,20 @@ _FOLD_BYTES_PER_WEIGHT = 48
 
 def choose_logistic_alpha(
     whole: LogisticFit,
-    data: Data,
+    splitter: Splitter,
     search: AlphaSearch,
     validation: Data | None,
     prepare: Callable[[Data], LogisticFit],
     progress: bool,
 ) -> Choice:
-    """Leaves `whole`, the fit of all of `data`, ready to start at the best alpha."""
+    """Follow the path, and leave `whole`, the fit of all the rows, ready at the best alpha."""
     design = whole.design
+    data = splitter.data
     if validation is None:
-        splits, method, *_ = holdout.logistic_folds(
-            data, search, not whole.is_softmax, design.ranks
-        )
+        if search.folds is None:
+            splits, method, *_ = splitter.hold_out(quotas.LOGISTIC_SEARCH)
+        else:
+            splits, method, *_ = splitter.requested(search.folds)
         size = _FOLD_BYTES_PER_ROW * design.n_local
         size += _FOLD_BYTES_PER_WEIGHT * design.n_features * whole.n_outputs
         with design.ranks.together():
@@ -101,7 +106,8 @@ def choose_logistic_alpha(
         warn_of_edges(
             path.alphas, path.best, path.scores, search.per_target, lattice.unit, is_whole
         )
-    if is_automatic and validation is None and not design.ranks.any(data.groups is not None):
+    holds_out_own = is_automatic and validation is None
+    if holds_out_own and splitter.groups.are_rows:
         warn_if_below_chance(path.least_correlation, n_scored, whole.n_outputs)
 
     if path.start is not None:
@@ -109,7 +115,19 @@ def choose_logistic_alpha(
     alphas = [path.alphas[index] for index in path.best]
     scoring = "tempered_log_loss" if is_automatic else name_of(search.scoring, "log_loss")
     curve = path.scores.curve(path.alphas, method, scoring, alphas)
-    return Choice(whole.design, whole.plan, for_each_target(alphas, whole.n_outputs), curve)
+    held_out = None
+    if holds_out_own:
+        held_out = functools.partial(_if_enough, splitter, path.predictions[alphas[0]])
+    alphas = for_each_target(alphas, whole.n_outputs)
+    return Choice(whole.design, whole.plan, alphas, curve, held_out)
+
+
+def _if_enough(
+    splitter: Splitter, found: Predictions, least: float, plenty: float
+) -> Predictions | None:
+    if len(found.rows) < min(least, splitter.groups.n_rows):
+        return None
+    return found._replace(groups=splitter.groups.of(found.rows))
 
 
 class _Path:
@@ -118,6 +136,7 @@ class _Path:
     Attributes:
         best: The index in `alphas` of each choice.
         start: The last fold's fit at the best alpha.
+        predictions: For "auto", the held-out logits at each alpha.
     """
 
     scores: Scores
@@ -126,13 +145,14 @@ class _Path:
     def __init__(
         self,
         whole: LogisticFit,
-        folds: Folds,
+        folds: FoldFits,
         scored: list[StoredDesign],
         search: AlphaSearch,
         rule: Rule,
     ) -> None:
         self.alphas: list[float] = []
         self.start: tuple[Tensor, Tensor] | None = None
+        self.predictions: dict[float, Predictions] = {}
         self.least_correlation = 0.0
         self._whole = whole
         self._folds = folds
@@ -157,14 +177,14 @@ class _Path:
                 return
 
     def walk_up(self, ascending: list[float]) -> None:
-        """For as long as the largest is the best."""
+        """Try larger alphas for as long as the largest is the best."""
         for alpha in ascending:
             if len(self.alphas) - 1 not in self.best:
                 return
             self._try(alpha)
 
     def _loss(self) -> Tensor:
-        """For each choice."""
+        """Return the loss at each alpha, with a column for each choice."""
         loss = self.scores.loss
         return loss if self._search.per_target else loss.mean(1, keepdim=True)
 
@@ -176,7 +196,9 @@ class _Path:
         parts = [Scores(*to_host(*_scores(*fold, is_softmax, self._search))) for fold in folds]
         scores = Scores.mean(parts, self._shares)
         if isinstance(self._search, Automatic):
-            tempered, correlation = tempered_loss(_logits(folds), is_softmax)
+            self.predictions[alpha] = _predictions(folds)
+            priors = torch.stack([fit.prior for fit, _ in folds]).cpu()
+            tempered, correlation = _without_scale(self.predictions[alpha], priors, is_softmax)
             self.least_correlation = min(self.least_correlation, correlation)
             cost = scores.loss.new_tensor([[tempered]])
             scores = Scores(cost, cost, scores.loss)
@@ -192,23 +214,38 @@ class _Path:
             self.start = folds[-1][0][:2]
 
 
-def _logits(folds: list[tuple[FoldFit, StoredDesign]]) -> Logits:
-    """Of all the folds' and ranks' scored rows, under each fold's latest fit."""
+def _predictions(folds: list[tuple[FoldFit, StoredDesign]]) -> Predictions:
+    """Return the logits of all the folds' and ranks' scored rows, or of a share if too many."""
+    budget = budget_of()
     parts = []
-    for (coef, intercept, prior), scored in folds:
-        columns = range(len(prior))
-        step = math.ceil(scored.n_rows * len(prior) / budget_of().held_out_values)
+    for fold, ((coef, intercept, _), scored) in enumerate(folds):
+        step = math.ceil(scored.n_rows * len(intercept) / budget.held_out_values)
         rows = (weights_of(scored.data).cpu() > 0).nonzero()[::step, 0]
-        for part in parts_of(scored, rows, budget_of().block_values // sum(coef.shape) + 1):
-            evidence = torch.addmm(intercept - prior, part.x.double(), coef)
-            y = part.targets(columns).double()
-            parts.append(to_host(evidence, prior.expand_as(evidence), y, part.weight))
-    everyone = [part for theirs in scored.gathered(parts) for part in theirs]
-    return Logits(*(torch.cat(field) for field in zip(*everyone, strict=True)))
+        for part in parts_of(scored, rows, budget.block_values // sum(coef.shape) + 1):
+            logits = torch.addmm(intercept, part.x.double(), coef)
+            parts.append(Predictions.of(logits, part.y, part.weight, rows=part.numbers, folds=fold))
+    predictions = gathered(parts, scored.ranks)
+    assert predictions is not None
+    return predictions
+
+
+def _without_scale(rows: Predictions, priors: Tensor, is_softmax: bool) -> tuple[float, float]:
+    """Return the tempered loss, and the logits' correlation with y. Each fold has its prior."""
+    prior = priors[rows.folds]
+    evidence = rows.outputs - prior
+    if is_softmax:
+        evidence -= evidence.mean(1, keepdim=True)
+    y = rows.y if rows.y.ndim == 2 else torch.nn.functional.one_hot(rows.y, priors.shape[1])
+    y = y.double()
+    shares = rows.shares
+    # Measured from the first row, the targets of a single class are zeros, and not rounding.
+    means = metrics.correlation_sums(evidence, y - y[:1], shares)
+    correlation = float(metrics.correlation(means, pooled=True))
+    return tempered_loss(evidence, prior, y, shares, is_softmax), correlation
 
 
 def _scores(fit: FoldFit, scored: StoredDesign, is_softmax: bool, search: AlphaSearch) -> Scores:
-    """A `scoring` is shown the probabilities."""
+    """Score one fold's fit. A `scoring` is shown the probabilities."""
     coef, intercept, _ = fit
     point = point_of(scored, coef, intercept)
     _, losses = loss_sums(scored, point, is_softmax, with_gradient=False)

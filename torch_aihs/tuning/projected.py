@@ -14,7 +14,7 @@ from torch_aihs.kernels.transfer import to_host
 from torch_aihs.tuning.rule import Rule
 from torch_aihs.tuning.scoring import Scores
 from torch_aihs.tuning.subspace import Subspace
-from torch_aihs.tuning.systems import System
+from torch_aihs.tuning.systems import FoldEquations
 
 _MOST_STEPS = 40
 # The places that are scored on each side of the best.
@@ -30,18 +30,18 @@ _LEVEL = 1e-4
 
 
 class Found(NamedTuple):
-    """Of the part of the grid that was scored."""
+    """What the search found on the part of the grid that it scored."""
 
     alphas: list[float]
     scores: Scores  # on the host
-    accurate: list[int]  # the indices of those whose scores are
+    accurate: list[int]  # the indices of the alphas whose scores can be trusted
     best: int
     weights: Tensor  # at the best, of shape (folds, targets, size)
-    predictions: Tensor  # and (folds, targets, rows)
+    outputs: Tensor  # and (folds, targets, rows)
 
 
-def predictions_at(system: System, alpha: float) -> Tensor | None:
-    """Of the scored rows, at one alpha. None if they do not settle."""
+def outputs_at(system: FoldEquations, alpha: float) -> Tensor | None:
+    """Return the scored rows' outputs at one alpha, or None if they do not settle."""
     if not system.factor(alpha):
         return None
     alphas = system.design.tensor([alpha])
@@ -58,7 +58,7 @@ def predictions_at(system: System, alpha: float) -> Tensor | None:
 
 
 class ProjectedSearch:
-    def __init__(self, system: System, grid: list[float], rule: Rule, start: int) -> None:
+    def __init__(self, system: FoldEquations, grid: list[float], rule: Rule, start: int) -> None:
         self._system = system
         self._subspace = Subspace(system)
         self._grid = grid
@@ -70,7 +70,7 @@ class ProjectedSearch:
         self._refused = -1  # the largest place whose factor could not be trusted
 
     def run(self) -> Found | None:
-        """None if rounding gets in the way, or the preconditioner is too weak."""
+        """Search the grid. Return None if rounding or a weak preconditioner gets in the way."""
         system = self._system
         if not system.factor(self._grid[self._start]):
             return None
@@ -103,7 +103,7 @@ class ProjectedSearch:
         return values[self._window.start : self._window.stop]
 
     def _leaders(self, scores: Scores) -> tuple[int, int]:
-        """The places of the rule's choice, and of the least cost that it may choose."""
+        """Return the places of the rule's choice, and of the least cost that it may choose."""
         grid = [self._grid[place] for place in self._window]
         tilt = 1 - _LEVEL * torch.arange(len(grid), device="cpu")[:, None]
         scores = scores._replace(cost=scores.cost * tilt, loss=scores.loss * tilt)
@@ -123,7 +123,7 @@ class ProjectedSearch:
     def _next_direction(
         self, wanted: set[int], coordinates: Tensor, scores: Scores
     ) -> Tensor | None:
-        """That of the least accurate of these places, or None if all are accurate."""
+        """Return the direction of the least accurate of these places, or None if all are."""
         doubtful = sorted(wanted.intersection(self._window) - self._accurate)
         if not doubtful:
             return None
@@ -150,5 +150,5 @@ class ProjectedSearch:
             accurate=sorted(map(self._window.index, self._accurate)),
             best=index,
             weights=self._subspace.weights(coordinates)[:, :, index],
-            predictions=predictions[:, :, index],
+            outputs=predictions[:, :, index],
         )

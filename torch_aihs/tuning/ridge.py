@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 
+from torch_aihs.evaluation import quotas
+from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.planning.plan import Plan
 from torch_aihs.planning.planner import leaves_out_each
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.tuning import holdout
 from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.decomposed import search_exactly
 from torch_aihs.tuning.grid import lattice_of
@@ -26,18 +27,22 @@ from torch_aihs.tuning.validators import (
 
 
 def choose_alpha(
-    design: Design, search: AlphaSearch, validation: StoredDesign | None, plan: Plan
+    design: Design,
+    search: AlphaSearch,
+    splitter: Splitter | None,
+    validation: StoredDesign | None,
+    plan: Plan,
 ) -> Choice | None:
-    """Run the plan's search. Return None if that is the projected one, and does not settle."""
-    is_automatic = isinstance(search, Automatic)
-    are_classes = is_automatic and design.has_classes()
+    """Run the plan's search. Return None if that is the projected one, and does not settle.
+
+    A stream has no `splitter`, since it keeps no rows.
+    """
+    are_classes = isinstance(search, Automatic) and design.has_classes()
     if plan.search == "projected":
         assert isinstance(design, StoredDesign)
-        return choose_iteratively(design, validation, are_classes, plan)
-    is_large = False  # a stream has only its statistics left
-    if is_automatic and isinstance(design, StoredDesign):
-        is_large = not leaves_out_each(design.workload())
-    validator = _validator(design, search, validation, is_large)
+        assert splitter is not None
+        return choose_iteratively(design, splitter, validation, are_classes, plan)
+    validator = _validator(design, search, splitter, validation)
     return _choose_exactly(design, search, validator, validation, are_classes, plan)
 
 
@@ -75,31 +80,29 @@ def _choose_exactly(
     return Choice(design, plan, alphas, curve, held_out=held_out, head_start=trial.head_start(plan))
 
 
-def leaving_out(design: StoredDesign) -> LeavingOut:
-    _require_rows(design)
-    return LeavingOut(design, holdout.groups_to_leave_out(design.data, design.ranks))
-
-
 def _validator(
-    design: Design, search: AlphaSearch, validation: StoredDesign | None, is_large: bool
+    design: Design, search: AlphaSearch, splitter: Splitter | None, validation: StoredDesign | None
 ) -> Validator:
     if validation is not None:
         return OnValidation(validation)
-    _require_rows(design)
-    if not isinstance(design, StoredDesign):
+    require_two_rows(design)
+    if splitter is None:
         if search.folds is not None or search.scoring not in (None, "squared_error"):
             raise ValueError(
                 "A stream keeps no rows for folds or scoring to use. Pass the rows whole to "
                 "fit(x, y), or score on validation=."
             )
         return Generalised()
+    assert isinstance(design, StoredDesign)
     if search.folds is not None:
-        return OnFolds(design, holdout.requested_folds(design.data, search.folds, design.ranks))
-    if is_large:
-        return OnOwnFolds(design, holdout.ridge_folds(design.data, design.ranks, design.is_wide))
-    return leaving_out(design)
+        return OnFolds(design, splitter.requested(search.folds))
+    if not isinstance(search, Automatic) or leaves_out_each(design.workload()):
+        return LeavingOut(design, splitter)
+    splitter.require_several_groups()
+    quota = quotas.ridge_search(design.n_features, design.is_wide)
+    return OnOwnFolds(design, splitter.hold_out(quota))
 
 
-def _require_rows(design: Design) -> None:
+def require_two_rows(design: Design) -> None:
     if design.most_independent_rows < 1:
         raise ValueError("alpha cannot be chosen from 1 sample. Pass a number, or more rows.")

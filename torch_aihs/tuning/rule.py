@@ -15,7 +15,7 @@ FLAT = 0.005
 # or by less than this share of the curve's height.
 _NEGLIGIBLE = 1e-4
 # With fewer examples a class, a head's own loss favours too large an alpha for its accuracy.
-_FEW_EXAMPLES = 150
+_EXAMPLES_TO_TRUST_LOSS = 150
 # The share of the median eigenvalue that least squares then chooses, unless the rows know better.
 # It lost least on real features.
 DEFAULT_SHARE = 10**-0.5
@@ -31,10 +31,11 @@ _FAR = 100
 
 
 class Rule(NamedTuple):
-    """The least cost wins. Within `tolerance` of it, the nearest `default`, or the least loss.
+    """Among the alphas within `tolerance` of the lowest cost, picks the one nearest `default`.
 
-    A tolerance goes with a cost that is blind to scale. Scores that are shrunk too far would lose
-    to the intercept, so then no alpha wins that is above both the default and the loss's best.
+    With no default, it picks the lowest loss. A tolerance goes with a cost that is blind to scale,
+    and scores that are shrunk too far would lose to the intercept. So alpha is then capped at the
+    larger of the default and the alpha with the lowest held-out loss.
     """
 
     per_target: bool = False
@@ -42,7 +43,7 @@ class Rule(NamedTuple):
     default: float | None = None
 
     def allowed(self, grid: list[float], scores: Scores) -> Scores:
-        """With an infinite cost at each alpha that may not win."""
+        """Return the scores with an infinite cost at each alpha that may not win."""
         if not self.tolerance:
             return scores
         of_loss = grid[int(scores.loss.nan_to_num(torch.inf).mean(1).argmin())]
@@ -51,7 +52,7 @@ class Rule(NamedTuple):
         return scores._replace(cost=scores.cost.masked_fill(is_too_large, torch.inf))
 
     def best(self, grid: list[float], scores: Scores) -> Tensor:
-        """The index in the grid of each choice."""
+        """Return the index in the grid of each choice."""
         scores = self.allowed(grid, scores)
         if self.default is not None:
             distances = (scores.loss.new_tensor(grid) / self.default).log().abs()
@@ -62,7 +63,10 @@ class Rule(NamedTuple):
 def ridge_rule(
     design: Design, unit: float, n_rows: float, n_scores: float, are_classes: bool
 ) -> Rule:
-    """`unit` is the median eigenvalue of XᵀX, and `n_scores` counts each scored row's targets."""
+    """Return the rule of least squares.
+
+    `unit` is the median eigenvalue of XᵀX, and `n_scores` counts each scored row's targets.
+    """
     if not are_classes:
         return Rule()
     standard_error = 1 / math.sqrt(n_scores)  # of a correlation
@@ -72,18 +76,18 @@ def ridge_rule(
 
 
 def importance_of(design: Design) -> Tensor:
-    """What makes each target's squared errors count alike, on the host."""
+    """Return what makes each target's squared errors count alike, on the host."""
     moments = design.host_moments
     variances = design.agreed(moments.y_squares / moments.weight)
     return variances.reciprocal().where(variances > 0, 0)
 
 
 def has_few_examples(n_rows: float, n_outputs: int) -> bool:
-    return n_rows < _FEW_EXAMPLES * max(n_outputs, 2)
+    return n_rows < _EXAMPLES_TO_TRUST_LOSS * max(n_outputs, 2)
 
 
 def is_falling_at_bottom(best: list[int], scores: Scores, per_target: bool) -> bool:
-    """Whether any choice is the grid's least value, and is still improving there."""
+    """True if any choice is the grid's least value, and is still improving there."""
     cost = scores.judged(per_target)
     if len(cost) < 2:
         return False
@@ -99,7 +103,7 @@ def warn_of_edges(
     unit: float,
     is_whole_grid: bool = True,
 ) -> None:
-    """Of a user's own grid. `unit` is the median eigenvalue of XᵀX."""
+    """Warn if the best of a user's grid is at its edge. `unit` is XᵀX's median eigenvalue."""
     cost = scores.judged(per_target).cpu()
     last = len(grid) - 1
     if last == 0:
@@ -123,10 +127,11 @@ def warn_of_edges(
 def warn_if_below_chance(
     correlation: float, n_rows: float, n_outputs: int, n_features: float = math.inf
 ) -> None:
-    """Of held-out scores with their targets. Each pair of rows counts twice in its variance.
+    """Warn if the correlation of held-out scores with their targets is clearly negative.
 
-    If all the rows together happen to show no trend, each one left out shows the opposite of its
-    own. With few features that is likely, by a χ² whose quantile is Wilson and Hilferty's.
+    Each pair of rows counts twice in its variance. If all the rows together happen to show no
+    trend, each one left out shows the opposite of its own. With few features that is likely, by a
+    χ² whose quantile is Wilson and Hilferty's.
     """
     n_scores = max(n_outputs - 1, 1)
     spread = math.sqrt(2 / (9 * n_features * n_scores))
@@ -140,7 +145,7 @@ def warn_if_below_chance(
 
 
 def warn_if_targets_differ(grid: list[float], chosen: int, cost: Tensor, n_rows: float) -> None:
-    """`cost` is the share of each target's variance that is left unexplained."""
+    """Warn if targets want their own alphas. `cost` is each one's unexplained variance."""
     least, own = cost.nan_to_num(torch.inf).min(0)
     gains = cost[chosen] - least > _MORE_EXPLAINED + 3 * least * math.sqrt(2 / n_rows)
     distances = (cost.new_tensor(grid)[own] / grid[chosen]).log().abs()

@@ -6,19 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.inputs.data import Data
-from torch_aihs.kernels.transfer import to_device, to_host
+from torch_aihs.evaluation import metrics
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.kernels.transfer import to_device
 from torch_aihs.rows.parts import padded_part
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.tuning.rule import importance_of
-from torch_aihs.tuning.scoring import Scores, correlations, has_one_class_a_row, with_unit_rows
+from torch_aihs.tuning.scoring import Scores, has_one_class_a_row, with_unit_rows
 
 # So many targets rank the alphas as well as more would.
 _ENOUGH_TARGETS = 32
 
 
 class Targets:
-    """The design's own, or if it `may_reduce` them, a few that stand for them all.
+    """The targets to score: the design's own, or if it `may_reduce` them, a few that stand in.
 
     Attributes:
         importance: What makes each one's squared errors count alike, on the host.
@@ -37,7 +38,7 @@ class Targets:
             self.importance = torch.ones_like(self.importance)
 
     def of(self, values: Tensor) -> Tensor:
-        """From values whose last axis has an entry for each of the design's targets."""
+        """Reduce values whose last axis has an entry for each of the design's targets."""
         return values if self.mixing is None else values @ self.mixing
 
 
@@ -55,7 +56,7 @@ def _drawn(importance: Tensor) -> Tensor:
 
 
 class ScoredRows:
-    """This rank's share of them. Rows of weight zero pad the folds to one length.
+    """This rank's share of the scored rows. Rows of weight zero pad the folds to one length.
 
     Args:
         folds: Each one's rows of `source`, which is the fitted `design` or a validation set.
@@ -89,32 +90,32 @@ class ScoredRows:
         sums = design.total((self.y * self.weight[:, None]).sum(2, keepdim=True))
         self.y_gap = -sums / self.fitted_weight * (self.are_held_out and design.fit_intercept)
 
-        self._shares = (self.weight / fold_weights.sum())[:, :, None]
-        self._to_predict = (self.y - self.y_gap)[:, :, None]
-        self._centred = self.y[:, :, None] - self._mean(self.y[:, :, None])[..., None]
-        self._variance = self._mean(self._centred.square()).sum()
+        # From here on the rows of all the folds lie along one axis, as the metrics take them.
+        self._shares = (self.weight / fold_weights.sum()).flatten()
+        self._y = _by_row(self.y[:, :, None])
+        self._to_predict = _by_row((self.y - self.y_gap)[:, :, None])
         (self._importance_on_device,) = to_device(design.device, self.importance)
 
-    def scores(self, predictions: Tensor) -> Scores:
-        """From those of shape (folds, targets, alphas, rows), as `scoring.py` defines them."""
-        loss = self._mean((self._to_predict - predictions).square_()).T
+    def scores(self, outputs: Tensor) -> Scores:
+        """Score outputs of shape (folds, targets, alphas, rows)."""
+        outputs = _by_row(outputs)
+        loss = self.design.total(metrics.squared_error(self._to_predict - outputs, self._shares))
         if not self.targets.are_classes:
             return Scores(loss, loss * self._importance_on_device, loss)
         if self.targets.has_unit_rows:
-            predictions = with_unit_rows(predictions, dim=1)
-        covariance = self._mean(self._centred * predictions).sum(0)
-        variance = (self._mean(predictions.square()) - self._mean(predictions).square()).sum(0)
-        return correlations(covariance[:, None], variance[:, None], self._variance, loss)
+            outputs = with_unit_rows(outputs)
+        means = self.design.total(metrics.correlation_sums(outputs, self._y, self._shares))
+        return Scores.of_share(metrics.correlation(means, pooled=True), loss)
 
-    def with_predictions(self, predictions: Tensor) -> Data:
-        """All the ranks' rows, with these of shape (folds, targets, rows) in place of x."""
-        scores = (predictions + self.y_gap).mT.flatten(0, 1) + self.design.moments.y_mean
-        shares = self.design.gathered(to_host(scores, self.part.y, self.part.weight))
-        scores, y, weight = (torch.cat(column) for column in zip(*shares, strict=True))
-        kept = weight > 0
-        return Data(scores[kept], y[kept], weight[kept], self.design.n_targets)
+    def predictions(self, outputs: Tensor) -> Predictions:
+        """Return this rank's rows, from centred outputs of shape (folds, targets, rows)."""
+        part = self.part
+        n_folds, n_rows = self.weight.shape
+        folds = torch.arange(n_folds, device="cpu").repeat_interleave(n_rows)
+        outputs = (outputs + self.y_gap).mT.flatten(0, 1) + self.design.moments.y_mean
+        return Predictions.of(outputs, part.y, part.weight, rows=part.numbers, folds=folds)
 
-    def _mean(self, values: Tensor) -> Tensor:
-        """Over the folds and their rows, which are the first axis and the last."""
-        sums = values.flatten(1, 2) @ self._shares
-        return self.design.total(sums.sum(0)).view(values.shape[1:3])
+
+def _by_row(values: Tensor) -> Tensor:
+    """Turn (folds, targets, alphas, rows) into (folds·rows, alphas, targets)."""
+    return values.permute(0, 3, 2, 1).flatten(0, 1).contiguous()

@@ -7,17 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_aihs.inputs.data import Data
-from torch_aihs.kernels.transfer import to_host
+from torch_aihs.evaluation import metrics
+from torch_aihs.evaluation.predictions import Predictions, gathered
 from torch_aihs.planning.refusals import require_each
 from torch_aihs.rows.parts import Part
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.report import AlphaCurve
 
-# Sums of the same weights in another order differ by less.
-_TIE = 1e-12
-# A prediction is found as a target less its error, so it has this share of the target as rounding.
-SCORE_NOISE = 1e-5
 # The scoring of classes under alpha="auto", which users cannot name.
 SCALE_FREE = "scale-free"
 # In float64: as it came, joined to the others, and put in order.
@@ -25,7 +21,7 @@ _BYTES_PER_PREDICTION = 24
 
 
 class Scores(NamedTuple):
-    """Each of shape (alphas, targets), or (alphas, 1) where the targets are scored together."""
+    """A grid's scores, of shape (alphas, targets), or (alphas, 1) if one serves all targets."""
 
     shown: Tensor
     cost: Tensor  # lower is better
@@ -36,8 +32,13 @@ class Scores(NamedTuple):
         return cls(shown=loss, cost=loss, loss=loss)
 
     @classmethod
+    def of_share(cls, score: Tensor, loss: Tensor) -> "Scores":
+        """Wrap a score whose best value is 1."""
+        return cls(shown=score, cost=1 - score, loss=loss)
+
+    @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
-        """The scores of several grids, one after another."""
+        """Put the scores of several grids one after another."""
         return cls(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
     @classmethod
@@ -52,21 +53,21 @@ class Scores(NamedTuple):
         return AlphaCurve(shown.new_tensor(grid), shown, method, name, tuple(chosen))
 
     def judged(self, per_target: bool) -> Tensor:
-        """The cost of each alpha, for each choice that is to be made."""
+        """Return the cost of each alpha, for each choice that is to be made."""
         cost = self.cost if per_target else self.cost.nanmean(1, keepdim=True)
         return cost.nan_to_num(torch.inf, torch.inf)
 
     def best(self, per_target: bool, tolerance: float = 0.0) -> Tensor:
-        """The index in the grid of each choice. Costs within `tolerance` count as equal."""
+        """Return each choice's index in the grid. Costs within `tolerance` count as equal."""
         cost = self.judged(per_target)
         loss = self.loss if per_target else self.loss.mean(1, keepdim=True)
         lowest = cost.amin(0)
-        is_tied = cost <= lowest + _TIE * lowest.abs() + tolerance
+        is_tied = cost <= lowest + metrics.TIE * lowest.abs() + tolerance
         return loss.nan_to_num(torch.inf).where(is_tied, torch.inf).argmin(0)
 
 
 class Scorer:
-    """The weighted mean squared error. A subclass scores something else beside it.
+    """Adds up the squared errors of blocks of held-out rows. A subclass scores more beside them.
 
     `design` holds the scored rows. Every rank adds its own, and all of them call `scores`.
     """
@@ -79,11 +80,8 @@ class Scorer:
         self._squares = design.zeros(n_alphas, design.n_targets)
 
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
-        """`errors` is y less its prediction, of shape (rows, alphas, columns)."""
-        largest = part.weight.max()  # the weights themselves may not fit in float32
-        squares = errors.square().flatten(1).T.mv((part.weight / largest).to(errors))
-        at = slice(columns.start, columns.stop)
-        self._squares[:, at].addcmul_(largest, squares.view(errors.shape[1:]))
+        """Count these rows. `errors` is y less its prediction, of shape (rows, alphas, columns)."""
+        self._squares[:, columns.start : columns.stop] += metrics.squared_error(errors, part.weight)
         if columns.start == 0:
             self._weight += part.weight.sum()
 
@@ -95,7 +93,7 @@ class Scorer:
 
 
 class Accuracy(Scorer):
-    """Of the largest output where a row has one class, and else of each output by itself."""
+    """Scores the largest output where a row has one class, and else each output by itself."""
 
     takes_whole_rows = True
 
@@ -107,19 +105,19 @@ class Accuracy(Scorer):
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
         super().add(part, columns, errors)
         y = part.targets(columns).to(errors)[:, None]
+        self._right += metrics.accuracy(self._chosen(y - errors), self._chosen(y), part.weight)
+
+    def _chosen(self, outputs: Tensor) -> Tensor:
         if self._threshold is None:
-            is_right = (y - errors).argmax(2, keepdim=True) == y.argmax(2, keepdim=True)
-        else:
-            is_right = (y - errors > self._threshold) == (y > self._threshold)
-        self._right += torch.tensordot(part.weight, is_right.double(), 1)
+            return outputs.argmax(2, keepdim=True)
+        return outputs > self._threshold
 
     def scores(self) -> Scores:
-        accuracy = self._mean(self._right)
-        return Scores(accuracy, 1 - accuracy, super().scores().loss)
+        return Scores.of_share(self._mean(self._right), super().scores().loss)
 
 
 def _threshold_of(design: StoredDesign) -> float | None:
-    """Midway between the two values of y, or None if the higher one marks each row's class."""
+    """Return the midpoint of y's two values, or None if the higher marks each row's class."""
     y = design.data.y
     if y.ndim == 1:
         return None
@@ -135,87 +133,46 @@ def _threshold_of(design: StoredDesign) -> float | None:
 
 
 class Correlation(Scorer):
-    """Pearson's, for each target. It is 0 where the target or its prediction is constant."""
-
-    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
-        super().__init__(design, n_alphas)
-        self._centre = design.moments.y_mean
-        self._sums = design.zeros(5, n_alphas, design.n_targets)
-
-    def add(self, part: Part, columns: range, errors: Tensor) -> None:
-        super().add(part, columns, errors)
-        at = slice(columns.start, columns.stop)
-        y = (part.targets(columns).double() - self._centre[at])[:, None]
-        fitted = y - errors
-        terms = y, fitted, y * y, fitted * fitted, y * fitted
-        for sums, term in zip(self._sums, terms, strict=True):
-            sums[:, at] += torch.tensordot(part.weight, term, 1)
-
-    def scores(self) -> Scores:
-        y, fitted, yy, ff, yf = self._mean(self._sums)
-        variances = torch.stack([yy - y * y, ff - fitted * fitted])
-        varies = (variances > _TIE * torch.stack([yy, ff + _TIE * yy])).all(0)
-        correlation = ((yf - y * fitted) / variances.sqrt().prod(0)).where(varies, 0)
-        return Scores(correlation, 1 - correlation, super().scores().loss)
-
-
-class ScaleFree(Scorer):
-    """The correlation of all the predictions with all the targets, each about its own mean.
+    """Scores each target by its correlation, or if `pooled`, all the classes by one.
 
     Unlike the squared error it does not reward shrinking class scores, which a classifier ignores.
     Where a row has one of many classes, its own scale is ignored too, or a few rows with wild
     scores would decide. With two classes that would leave only a sign.
     """
 
-    def __init__(self, design: StoredDesign, n_alphas: int) -> None:
+    def __init__(self, design: StoredDesign, n_alphas: int, pooled: bool = False) -> None:
         super().__init__(design, n_alphas)
-        self.takes_whole_rows = has_one_class_a_row(design)
-        self._centre = design.moments.y_mean
-        self._of_targets = design.zeros(2, design.n_targets)  # the sums of y and y²
-        self._of_scores = design.zeros(3, n_alphas, design.n_targets)  # of f, f² and y·f
+        self.takes_whole_rows = pooled and has_one_class_a_row(design)
+        self._is_pooled = pooled
+        self._sums = design.zeros(5, n_alphas, design.n_targets)
 
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
         super().add(part, columns, errors)
         at = slice(columns.start, columns.stop)
-        y = part.targets(columns).double() - self._centre[at]
-        self._of_targets[:, at] += part.weight @ torch.stack([y, y * y])
-        y = y.to(errors)[:, None]
-        fitted = y - errors
+        y = (part.targets(columns).double() - self.design.moments.y_mean[at])[:, None]
+        outputs = y.to(errors) - errors
         if self.takes_whole_rows:
-            fitted = with_unit_rows(fitted, dim=2)
-        largest = part.weight.max()
-        terms = torch.stack([fitted, fitted * fitted, y * fitted]).flatten(2)
-        sums = [term.T.mv((part.weight / largest).to(errors)) for term in terms]
-        self._of_scores[:, :, at].addcmul_(largest, torch.stack(sums).view(3, *errors.shape[1:]))
+            outputs = with_unit_rows(outputs)
+        self._sums[..., at] += metrics.correlation_sums(outputs, y, part.weight)
 
     def scores(self) -> Scores:
-        y, yy = self._mean(self._of_targets)
-        fitted, ff, yf = self._mean(self._of_scores)
-        covariance = (yf - y * fitted).sum(1, keepdim=True)
-        of_scores = (ff - fitted**2).sum(1, keepdim=True)
-        return correlations(covariance, of_scores, (yy - y**2).sum(), super().scores().loss)
+        correlation = metrics.correlation(self._mean(self._sums), self._is_pooled)
+        return Scores.of_share(correlation, super().scores().loss)
 
 
 def has_one_class_a_row(design: StoredDesign) -> bool:
-    """Of three or more."""
+    """True if y gives each row one of three or more classes."""
     return design.n_targets > 2 and _threshold_of(design) is None
 
 
-def with_unit_rows(scores: Tensor, dim: int) -> Tensor:
-    """A row that holds only rounding becomes zero."""
-    lengths = scores.square().sum(dim, keepdim=True).sqrt()
-    return scores / lengths.where(lengths > SCORE_NOISE, torch.inf)
+def with_unit_rows(scores: Tensor) -> Tensor:
+    """Scale the last axis to unit length. A row that holds only rounding becomes zero."""
+    lengths = scores.square().sum(-1, keepdim=True).sqrt()
+    return scores / lengths.where(lengths > metrics.SCORE_NOISE, torch.inf)
 
 
-def correlations(covariance: Tensor, of_scores: Tensor, of_targets: Tensor, loss: Tensor) -> Scores:
-    """From the two variances. Scores that vary only by rounding have none."""
-    varies = (of_scores > SCORE_NOISE**2 * of_targets) & (of_targets > 0)
-    correlation = (covariance / (of_scores * of_targets).sqrt()).where(varies, 0)
-    return Scores(correlation, 1 - correlation, loss)
-
-
-class Predictions(Scorer):
-    """Every prediction, on the host."""
+class Collector(Scorer):
+    """Keeps every prediction, on the host."""
 
     takes_whole_rows = True
 
@@ -224,23 +181,22 @@ class Predictions(Scorer):
         size = _BYTES_PER_PREDICTION * design.n_rows * design.n_targets
         remedy = "Try at most {}, or score by a name, which keeps no predictions"
         require_each("the grid of alpha", n_alphas, "values", size, torch.device("cpu"), remedy)
-        self._parts: list[tuple[Tensor, ...]] = []
+        self.parts: list[Predictions] = []
 
     def add(self, part: Part, columns: range, errors: Tensor) -> None:
         super().add(part, columns, errors)
-        predictions = part.targets(columns).double()[:, None] - errors
-        self._parts.append((part.numbers, *to_host(predictions, part.y, part.weight)))
+        outputs = part.targets(columns).double()[:, None] - errors
+        self.parts.append(Predictions.of(outputs, part.y, part.weight, rows=part.numbers))
 
-    def rows(self) -> Data:
-        """All the ranks' rows in order, with predictions of shape (rows, alphas, targets) as x."""
-        parts = [part for theirs in self.design.gathered(self._parts) for part in theirs]
-        numbers, *columns = map(torch.cat, zip(*parts, strict=True))
-        predictions, y, weight = (column[numbers.argsort()] for column in columns)
-        return Data(predictions, y, weight, self.design.n_targets)
+    def predictions(self) -> Predictions:
+        """Return all the ranks' rows in order, with outputs of shape (rows, alphas, targets)."""
+        predictions = gathered(self.parts, self.design.ranks)
+        assert predictions is not None
+        return predictions
 
 
-class Custom(Predictions):
-    """By the user's function, called once for each alpha."""
+class Custom(Collector):
+    """Scores by the user's function, which is called once for each alpha."""
 
     def __init__(
         self, design: StoredDesign, n_alphas: int, function: Callable[..., Any], weighted: bool
@@ -251,21 +207,22 @@ class Custom(Predictions):
         self._weighted = weighted
 
     def scores(self) -> Scores:
-        rows = self.rows()
+        rows = self.predictions()
+        k = self.design.n_targets
         options = {"sample_weight": rows.weight} if self._weighted else {}
         returned = [
-            self._function(predictions.contiguous(), rows.y.clone(), **options)
-            for predictions in rows.x.unbind(1)
+            self._function(outputs.contiguous(), rows.y.clone(), **options)
+            for outputs in rows.by_fit()
         ]
         values = [
             torch.as_tensor(score, dtype=torch.float64, device="cpu").flatten()
             for score in returned
         ]
         lengths = {len(value) for value in values}
-        if lengths not in ({1}, {rows.n_targets}) or torch.stack(values).isnan().all():
+        if lengths not in ({1}, {k}) or torch.stack(values).isnan().all():
             raise ValueError(
                 f"scoring returned {returned[0]!r}. Return a number, or one for each of the "
-                f"{rows.n_targets} targets, that is not NaN."
+                f"{k} targets, that is not NaN."
             )
         shown = torch.stack(values).to(self.design.device)
         lower_is_better = getattr(self._function, "higher_is_better", True) is False
@@ -281,7 +238,7 @@ def scorer_for(
     if callable(scoring):
         return Custom(design, n_alphas, scoring, weighted=_has_unequal_weights(design))
     if scoring == SCALE_FREE:
-        return ScaleFree(design, n_alphas)
+        return Correlation(design, n_alphas, pooled=True)
     return SCORINGS[scoring or "squared_error"](design, n_alphas)
 
 

@@ -5,9 +5,9 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from torch_aihs.evaluation.splits import Listed
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.tuning.scoring import SCORINGS
-from torch_aihs.tuning.splits import Listed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,8 +17,9 @@ class AlphaSearch:
     They come from the validation set or the `folds` where either is given. Otherwise a
     least-squares fit leaves out each row or group in turn, and a stream uses generalised
     cross-validation. A logistic fit holds out a tenth of the rows, and goes down the grid only
-    until the score has passed its best. `alpha="auto"` differs in that it looks for rows that are
-    not independent, scores classes without regard to scale, and estimates where the rows are many.
+    until the score has passed its best. Rows that are repeated or lie in a series are held out
+    together. `alpha="auto"` differs in that it scores classes without regard to scale, and
+    estimates where the rows are many.
 
     Args:
         grid: The positive values to try. By default half decades about the median eigenvalue of
@@ -48,14 +49,19 @@ class AlphaSearch:
         if self.scoring is not None and not callable(self.scoring):
             require_choice("scoring", self.scoring, *SCORINGS)
 
+    @property
+    def lists_splits(self) -> bool:
+        """True if `folds` says which rows to score, and does not leave that to the fit."""
+        return not isinstance(self.folds, int | None)
+
 
 class Automatic(AlphaSearch):
-    """What `alpha="auto"` stands for."""
+    """The search that `alpha="auto"` stands for."""
 
 
 def shared_settings(search: AlphaSearch) -> tuple[object, ...]:
-    """What every rank must agree on. Each has its own splits and its own copy of a function."""
-    folds = search.folds if isinstance(search.folds, int | None) else "splits"
+    """Return what every rank must agree on. Each has its own splits, and copy of a function."""
+    folds = "splits" if search.lists_splits else search.folds
     scoring = "function" if callable(search.scoring) else search.scoring
     return type(search).__name__, search.grid, search.per_target, folds, scoring
 

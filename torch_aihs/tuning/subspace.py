@@ -7,7 +7,7 @@ inverse problems: a survey on hybrid projection methods" (arXiv:2105.07221).
 import torch
 from torch import Tensor
 
-from torch_aihs.tuning.systems import Measured, System
+from torch_aihs.tuning.systems import FoldEquations, Residuals
 
 # Keeps the small problem solvable once the directions repeat themselves.
 _JITTER = 1e-12
@@ -20,7 +20,7 @@ class Subspace:
     keeps the small problem well conditioned with no orthogonalisation.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: FoldEquations) -> None:
         self._system = system
         self._right_side = system.right_side[:, :, None]
         self._basis = self._right_side[:, :, :0]  # P, with a row for each direction
@@ -34,7 +34,7 @@ class Subspace:
         self._predictions = torch.cat([self._predictions, prediction[:, :, None]], dim=2)
 
     def coordinates(self, alphas: Tensor) -> Tensor:
-        """Of shape (folds, targets, alphas, directions)."""
+        """Return the solutions, of shape (folds, targets, alphas, directions)."""
         basis = self._basis[:, :, None]
         curvature = basis @ self._images[:, :, None].mT
         matrices = torch.addcmul(curvature, alphas[:, None, None], basis @ basis.mT)
@@ -47,10 +47,10 @@ class Subspace:
         return coordinates @ self._basis
 
     def predictions(self, coordinates: Tensor) -> Tensor:
-        """Of the scored rows, less the fitted rows' mean."""
+        """Return the scored rows' outputs, less the fitted rows' mean."""
         return coordinates @ self._predictions
 
-    def measure(self, coordinates: Tensor, alphas: Tensor) -> Measured:
+    def measure(self, coordinates: Tensor, alphas: Tensor) -> Residuals:
         weights = self.weights(coordinates)
         residuals = self._right_side - coordinates @ self._images
         residuals.addcmul_(alphas[:, None], weights, value=-1)

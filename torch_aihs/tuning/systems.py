@@ -23,16 +23,16 @@ from torch_aihs.tuning.scored import ScoredRows
 _MOST_DISTORTION = 0.02
 
 
-class Measured(NamedTuple):
-    """Of the solutions at some alphas. The tensors have shape (folds, targets, alphas)."""
+class Residuals(NamedTuple):
+    """What is left of the equations at some alphas, with shape (folds, targets, alphas)."""
 
     errors: Tensor  # a bound on the squared error of the fitted values
     norms: Tensor  # their own squared norm
     direction: Callable[[int], Tensor]  # gives the preconditioned residual at one of the alphas
 
 
-class System(abc.ABC):
-    """With a preconditioner, whose own penalty is `alpha`."""
+class FoldEquations(abc.ABC):
+    """Every fold's equations, with a preconditioner whose own penalty is `alpha`."""
 
     right_side: Tensor
 
@@ -43,7 +43,7 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def apply(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """Their products with S, and their predictions of the scored rows."""
+        """Return the vectors' products with S, and their predictions of the scored rows."""
 
     @abc.abstractmethod
     def factor(self, alpha: float) -> bool:
@@ -53,11 +53,11 @@ class System(abc.ABC):
     def precondition(self, vectors: Tensor) -> Tensor: ...
 
     @abc.abstractmethod
-    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Measured:
-        """The arguments have an axis for the alphas after that of the targets. `gains` is bᵀw."""
+    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Residuals:
+        """Judge residuals that have an axis of alphas after that of targets. `gains` is bᵀw."""
 
 
-class Primal(System):
+class Primal(FoldEquations):
     """S is XᵀX of all the rows, less the fold's part. So one preconditioner serves every fold."""
 
     _inverse: Preconditioner
@@ -107,15 +107,15 @@ class Primal(System):
         solved = self._inverse.solve(vectors.flatten(0, 1).T)
         return self.design.agreed(solved.T.reshape(vectors.shape))
 
-    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Measured:
+    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Residuals:
         directions = self.precondition(residuals.flatten(1, 2)).view(residuals.shape)
         # The inverse at a smaller alpha is at most this many times the one that was factored.
         growth = (self.alpha / alphas).clamp(min=1)
         errors = (residuals * directions).sum(3).abs() * growth
-        return Measured(errors, gains, lambda index: directions[:, :, index])
+        return Residuals(errors, gains, lambda index: directions[:, :, index])
 
 
-class Dual(System):
+class Dual(FoldEquations):
     """S is a slice of XXᵀ, centred again. A vector is zero on its own fold's rows."""
 
     _inverses: list[Preconditioner]
@@ -145,7 +145,7 @@ class Dual(System):
         self.right_side = self._centred(scored.targets.of(approximation.right_side).T[None])
 
     def _mean(self, vectors: Tensor) -> Tensor:
-        """Over the fitted rows, of the values that these vectors hold times the weights' roots."""
+        """Average, over the fitted rows, what these vectors hold times the weights' roots."""
         return vectors @ self._root.mT / self.scored.fitted_weight * self.design.fit_intercept
 
     def _centred(self, vectors: Tensor) -> Tensor:
@@ -183,9 +183,9 @@ class Dual(System):
         solved = self._solved(vectors)
         return solved - self._mean(solved) * self._along_root
 
-    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Measured:
+    def measure(self, residuals: Tensor, gains: Tensor, alphas: Tensor) -> Residuals:
         of_targets = self.right_side.square().sum(2, keepdim=True)
-        return Measured(
+        return Residuals(
             errors=residuals.square().sum(3),
             norms=of_targets - alphas * gains,
             direction=lambda index: self.precondition(residuals[:, :, index]),

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.distributed.ranks import ALONE
-from torch_aihs.probing.metrics import metrics_of
-from torch_aihs.probing.task import Task
+from torch_aihs.evaluation.metrics import TIE, metrics_of
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.task import Task
 
-# Sums of the same weights in another order differ by less.
-_TIE = 1e-12
+# The standard errors by which neighbours must differ more than by chance, to count as pairs.
+_OPPOSED = 4
 
 
 class Shuffles:
@@ -34,22 +34,25 @@ class Shuffles:
         self._of_row = of_row
         self._firsts = order[starts]
         self._are_whole = torch.equal(self._y, self._y[self._firsts[of_row]])
+        self._are_pairs = _are_opposed(self._y, order, of_row)
         self._blocks = [
             order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)
         ]
 
-    def scores(self, metric: str, task: Task, draws: list[Tensor]) -> Tensor:
-        """With the real labels first, and then each shuffle. Higher is better."""
+    def scores(self, metric: str, task: Task, predictions: Predictions) -> Tensor:
+        """Score the real labels, and then each shuffle. Higher is better."""
         function = metrics_of(task)[metric]
-        weight = torch.full((len(self._y),), 1 / len(self._y), dtype=torch.float64, device="cpu")
-        draws = [outputs.cpu() for outputs in draws]
-        sums = [sum(function(own, y, weight, ALONE) for own in draws) for y in self._labels()]
-        return torch.tensor(sums, dtype=torch.float64, device="cpu") * (
-            -1 if metric == "mse" else 1
-        )
+        draws = predictions.by_fit()
+        shares = predictions.shares
+        sums = [sum(function(own, y, shares) for own in draws) for y in self._labels()]
+        sign = -1 if metric == "mse" else 1
+        return sign * torch.tensor(sums, dtype=torch.float64, device="cpu")
 
     def _labels(self) -> Iterator[Tensor]:
-        """Groups with one label each trade it. Any others trade with groups of their own size."""
+        """Yield the real labels, and then each shuffle of them.
+
+        Groups with one label each trade it. Any others trade with groups of their own size.
+        """
         yield self._y
         generator = np.random.default_rng(self._seed)
         for _ in range(self._count):
@@ -58,11 +61,26 @@ class Shuffles:
             else:
                 rows = np.empty(len(self._y), dtype=np.int64)
                 for block in self._blocks:
-                    rows[block] = generator.permutation(block)
+                    traded = generator.permutation(block)
+                    rows[block] = generator.permuted(traded, axis=1) if self._are_pairs else traded
             yield self._y[torch.from_numpy(rows)]
 
 
+def _are_opposed(y: Tensor, order: np.ndarray, of_row: np.ndarray) -> bool:
+    """True if neighbours in a group have different classes far more often than by chance.
+
+    Groups of contrasting pairs all hold the same labels, so trading them would change nothing.
+    """
+    if y.ndim > 1:
+        return False
+    labels = y.numpy()[order]
+    are_alike = (labels[1:] == labels[:-1])[np.diff(of_row[order]) == 0]
+    by_chance = np.square(np.bincount(labels) / len(labels)).sum()
+    expected = len(are_alike) * by_chance
+    return bool(are_alike.sum() < expected - _OPPOSED * np.sqrt(expected * (1 - by_chance)))
+
+
 def p_values(by_layer: list[Tensor]) -> list[float]:
-    """From each layer's `Shuffles.scores`. The real labels count as one shuffle."""
+    """Turn each layer's `Shuffles.scores` into its p-value. The real labels count as a shuffle."""
     scores = torch.stack(by_layer)
-    return (scores.amax(0) >= scores[:, :1] - _TIE).double().mean(1).tolist()
+    return (scores.amax(0) >= scores[:, :1] - TIE).double().mean(1).tolist()

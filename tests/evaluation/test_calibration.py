@@ -2,11 +2,13 @@
 
 import pytest
 import torch
+from scipy.optimize import minimize_scalar
 from torch import nn
 
 from tests.probing.helpers import probe_of
 from tests.reference import F64
-from torch_aihs.probing import calibration
+from torch_aihs.evaluation import lines as calibration
+from torch_aihs.evaluation.calibration import tempered_loss
 
 
 @pytest.mark.parametrize("k", [3, 60])
@@ -26,6 +28,18 @@ def test_it_undoes_the_shrinking_of_rare_classes(k):
     held_out = scores[:4000], labels[:4000], weight
     assert loss(calibration.softmax_lines(*held_out, shares)) < 1.01 * best
     assert loss(calibration.softmax_lines(*held_out)) > 1.05 * best
+
+
+@pytest.mark.parametrize("is_softmax", [False, True])
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 50.0])
+def test_the_tempered_loss_is_the_least_at_any_temperature(is_softmax, scale):
+    prior, evidence = torch.randn(4, dtype=F64), torch.randn(500, 4, dtype=F64)
+    y = nn.functional.one_hot(torch.multinomial((prior + evidence).softmax(1), 1)[:, 0], 4).double()
+    loss = nn.CrossEntropyLoss() if is_softmax else nn.BCEWithLogitsLoss()
+    least = minimize_scalar(lambda slope: float(loss(prior + slope * evidence, y))).fun
+    shares = prior.new_full((500,), 1 / 500)
+    found = tempered_loss(scale * evidence, prior.expand(500, 4), y, shares, is_softmax)
+    assert found == pytest.approx(least, rel=1e-8)
 
 
 def test_a_long_tail_of_classes_is_calibrated_on_few_scores_in_few_steps(monkeypatch):

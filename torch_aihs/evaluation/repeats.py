@@ -20,38 +20,36 @@ _BITS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int32}
 _SIGN_BIT = -(1 << 63)
 
 
-def with_repeats_grouped(data: Data, ranks: Ranks) -> Data:
-    """Unless groups were given, each set of rows that are equal in both x and y becomes one.
+def ids_of_copies(data: Data, ranks: Ranks) -> Tensor | None:
+    """Give rows that are equal in both x and y the same id. Return None if there are no copies.
 
     Equal features are not taken for copies where their targets differ, or where the features take
     so few values that rows would coincide by chance, as those of a factorial design do.
     """
-    if ranks.any(data.groups is not None):
-        return data
     weighted = (weights_of(data) > 0).nonzero()[:, 0].cpu()
     rows, keys = _with_equal_features(data.x, weighted, ranks)
     if not ranks.any(len(rows) > 0):
-        return data
+        return None
 
     y = data.y.reshape(len(data.y), math.prod(data.y.shape[1:]))
     of_targets = _hashes(y, rows, seed=data.x.shape[1])
     pairs = np.unique(_joined(torch.stack([keys, of_targets], dim=1), ranks), axis=0)
     is_copy = ~_are_among(keys, _repeated(pairs[:, 0]))
     if not ranks.any(bool(is_copy.any())):
-        return data
+        return None
     n_rows = sum(ranks.gather(len(weighted)))
     if n_rows * _chance_of_a_match(data.x, weighted, ranks) > _BY_CHANCE:
-        return data
+        return None
 
     # Every other row is a group of its own. Its number is not negative, and the copies' are.
     first = ranks.count_before(len(data.x))
     groups = torch.arange(first, first + len(data.x), device="cpu")
     groups[rows[is_copy]] = keys[is_copy] | _SIGN_BIT
-    return data._replace(groups=groups)
+    return groups
 
 
 def _with_equal_features(x: Tensor, rows: Tensor, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """Those of the rows that equal another on any rank, and their hashes.
+    """Return those of the rows that equal another on any rank, and their hashes.
 
     A few columns tell most rows apart, so only those that still have a match are read further.
     """
@@ -70,7 +68,7 @@ def _with_equal_features(x: Tensor, rows: Tensor, ranks: Ranks) -> tuple[Tensor,
 
 
 def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
-    """Sums of the values' bits times random numbers. Integers wrap alike in any order."""
+    """Sum the values' bits times random numbers. Integers wrap alike in any order."""
     bits = _BITS[matrix.element_size()]
     count = matrix.shape[1] * matrix.element_size() // bits.itemsize
     drawn = np.random.default_rng(seed).integers(-(1 << 63), 1 << 63, count)
@@ -99,7 +97,7 @@ def _are_among(keys: Tensor, others: np.ndarray) -> Tensor:
 
 
 def _chance_of_a_match(x: Tensor, rows: Tensor, ranks: Ranks) -> float:
-    """Of two rows, if each feature were drawn by itself from the values that it takes."""
+    """Return the chance that two rows are equal, if each feature were drawn by itself."""
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_PILOT_ROWS]]
     pilot = torch.cat(ranks.gather(rows_of(x, rows).cpu().double()))
     matches = torch.stack([(pilot == row).sum(0) for row in pilot]).sum(0)

@@ -48,25 +48,29 @@ class Groups:
         """What messages call the things that are held out."""
         return "rows" if self.are_rows else "groups"
 
+    def of(self, rows: Tensor) -> Tensor:
+        """Return the group of each of these weighted rows, by their numbers."""
+        return self._of_row[torch.searchsorted(self._rows, rows)]
+
     def local_rows(self, marked: Tensor) -> Tensor:
-        """This rank's rows in the marked groups."""
+        """Return this rank's rows in the marked groups."""
         rows = self._rows[marked[self._of_row]] - self.first
         return rows[(rows >= 0) & (rows < self._n_local)]
 
-    def batches(self, marked: Tensor, most_rows: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """The marked groups in batches of one size: their indices, and their rows' numbers."""
+    def batches(self, marked: Tensor, most_rows: int) -> Iterator[Tensor]:
+        """Yield the marked groups in batches of one size, with a row of row numbers for each."""
         order = self._rows[self._of_row.argsort(stable=True)]
         starts = self.sizes.cumsum(0) - self.sizes
         for size in self.sizes[marked].unique().tolist():
             for groups in (marked & (self.sizes == size)).nonzero().split(most_rows // size + 1):
-                yield groups[:, 0], order[starts[groups] + torch.arange(size, device="cpu")]
+                yield order[starts[groups] + torch.arange(size, device="cpu")]
 
     def drawn(self, chances: Tensor) -> Tensor:
-        """Marks each group with its own chance, by a fixed seed."""
+        """Mark each group with its own chance, by a fixed seed."""
         return torch.from_numpy(np.random.default_rng(0).random(len(self))) < chances
 
     def dealt(self, folds: int, strata: Tensor | None, keep_lone: bool = False) -> Tensor:
-        """Each group's fold. They are dealt stratum by stratum, so no fold takes all of one.
+        """Return each group's fold. They are dealt stratum by stratum, so no fold takes all of one.
 
         With `keep_lone`, a stratum's only group gets −1, which is no fold.
         """
@@ -82,3 +86,15 @@ class Groups:
 
     def _joined(self, local: Tensor) -> Tensor:
         return torch.cat(self._ranks.gather(local.cpu()))
+
+
+def first_rows(*groupings: Tensor) -> Tensor:
+    """Return, for each row, the first row that any chain of these groupings links it to."""
+    members = [ids.unique(return_inverse=True)[1] for ids in groupings]
+    first = torch.arange(len(members[0]), device="cpu")
+    while True:
+        before = first
+        for group in members:
+            first = first.scatter_reduce(0, group, first, "amin", include_self=False)[group]
+        if torch.equal(first, before):
+            return first

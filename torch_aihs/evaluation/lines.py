@@ -1,7 +1,7 @@
-"""Turning least-squares scores into log-odds, by the held-out log-loss.
+"""Fitting the lines that turn scores into log-odds, by the held-out log-loss.
 
-The targets are smoothed as Platt smooths them, by one imagined example of each kind, so that
-separable scores still give a finite temperature. The rows' weights sum to 1.
+A calibration's targets are smoothed as Platt smooths them, by one imagined example of each kind, so
+that separable scores still give a finite temperature. The rows' weights sum to 1.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,53 @@ _PRIOR_SPREAD = 2.0
 # Up to this many classes each have a line of their own. Beyond, a line is a quadratic function of
 # the logarithms of its class's share and of the spread of its scores.
 _FEW_CLASSES = 16
+# The spreads of the logits among which a shared slope is sought, as powers of ten.
+_SPREADS = -2.0, 1.5
+_BISECTIONS = 10
 _MOST_STEPS = 50
 _MOST_HALVINGS = 40
 # Newton's method stops once a step gains less than this, in the log-likelihood of all the rows.
 _ENOUGH = 0.01
+
+
+def best_slope(
+    scores: Tensor, at_targets: Tensor, weight: Tensor, offsets: Tensor | None, is_softmax: bool
+) -> float:
+    """Return the one slope for which slope·scores + offsets has the least log-loss.
+
+    Args:
+        at_targets: The weighted sum of the scores times the targets, which is all it needs of them.
+    """
+    spread = float(spread_of(scores, weight, is_softmax)) or 1.0
+
+    def derivative(power: float) -> float:
+        logits = scores * (10**power / spread)
+        if offsets is not None:
+            logits += offsets
+        chances = logits.softmax(1) if is_softmax else logits.sigmoid_()
+        return float((weight @ chances.mul_(scores)).sum() - at_targets)
+
+    low, high = _SPREADS
+    at_low = at_high = None
+    for _ in range(
+        _BISECTIONS
+    ):  # the loss is convex in the slope, so its derivative says which way
+        middle = (low + high) / 2
+        at_middle = derivative(middle)
+        if at_middle > 0:
+            high, at_high = middle, at_middle
+        else:
+            low, at_low = middle, at_middle
+    # Interpolating keeps the slope a continuous function of the scores.
+    share = 0.5 if at_low is None or at_high is None else at_low / (at_low - at_high)
+    return 10 ** (low + share * (high - low)) / spread
+
+
+def spread_of(scores: Tensor, weight: Tensor, is_softmax: bool) -> Tensor:
+    """Return the scores' typical size. A softmax ignores what a row's scores have in common."""
+    if is_softmax:
+        scores = scores - scores.mean(1, keepdim=True)
+    return (weight @ scores.square()).mean().sqrt()
 
 
 class _Quadratic(NamedTuple):
@@ -46,10 +89,19 @@ class _Softmax:
             1, labels, torch.stack([weight * own_scores, weight])
         )
         by_chance = torch.stack([weight @ scores, torch.ones_like(scores[0])]) / k
-        self._target_sums = (1 - doubt) * by_class + doubt * by_chance
+        self.target_sums = (1 - doubt) * by_class + doubt * by_chance
 
-    def fit(self, basis: Tensor, start: Tensor, prior: float = 0.0) -> tuple[Tensor, float]:
-        """The best lines, as slopes over offsets, and their loss.
+    def at(self, lines: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss of these lines, given as slopes over offsets, and the rows' chances."""
+        logits = torch.addcmul(lines[1], self._scores, lines[0])
+        largest = logits.amax(1, keepdim=True)
+        odds = logits.sub_(largest).exp_()
+        totals = odds.sum(1, keepdim=True)
+        value = self._weight @ (largest + totals.log())[:, 0] - (self.target_sums * lines).sum()
+        return value, odds.div_(totals)
+
+    def fit(self, basis: Tensor, start: Tensor, prior: float) -> tuple[Tensor, float]:
+        """Return the best lines and their loss.
 
         Args:
             basis: What each parameter adds to the lines, of shape (2, classes, parameters).
@@ -57,17 +109,10 @@ class _Softmax:
         """
 
         def at(parameters: Tensor) -> _Quadratic:
-            lines = start + basis @ parameters
-            logits = torch.addcmul(lines[1], self._scores, lines[0])
-            largest = logits.amax(1, keepdim=True)
-            odds = logits.sub_(largest).exp_()
-            totals = odds.sum(1, keepdim=True)
-            value = (
-                self._weight @ (largest + totals.log())[:, 0] - (self._target_sums * lines).sum()
-            )
+            value, chances = self.at(start + basis @ parameters)
 
             def newton_step() -> Tensor:
-                gradient, hessian = self._derivatives(basis, odds.div_(totals))
+                gradient, hessian = self._derivatives(basis, chances)
                 hessian.diagonal().add_(prior + 1e-12)
                 return torch.linalg.solve(hessian, gradient + prior * parameters)
 
@@ -81,7 +126,7 @@ class _Softmax:
         weight = self._weight
         scored = chances * self._scores
         sums = torch.stack([weight @ scored, weight @ chances])
-        gradient = torch.tensordot(sums - self._target_sums, basis, 2)
+        gradient = torch.tensordot(sums - self.target_sums, basis, 2)
         # Each row's covariance, under its chances, of what the parameters add to its logits.
         means = scored @ slopes + chances @ offsets
         crossed = slopes.T * sums[0] @ offsets
@@ -93,17 +138,17 @@ class _Softmax:
 def softmax_lines(
     scores: Tensor, labels: Tensor, weight: Tensor, shares: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Each class's T and offset, for which softmax(scores / T + offset) fits the labels best.
+    """Return each class's T and offset, for which softmax(scores / T + offset) fits best.
 
     Even classes share one T. Least squares shrinks a rare class's scores with its share of the
     training rows, so given those `shares`, the lines differ, if by Akaike's criterion that is
     better.
     """
     loss = _Softmax(scores, labels, weight)
-    zeros = scores.new_zeros(2, scores.shape[1])
-    shared_slope = torch.stack([zeros[0] + 1, zeros[1]])[..., None]
-    lines, value = loss.fit(shared_slope, start=zeros)
+    lines = scores.new_zeros(2, scores.shape[1])
+    lines[0] = best_slope(scores, loss.target_sums[0].sum(), weight, None, is_softmax=True)
     if shares is not None:
+        value = float(loss.at(lines)[0])
         # The last way lets the fit take back some or all of the shared line.
         basis = torch.cat([_basis_of(shares, scores, weight), lines[..., None]], dim=2)
         prior = 1 / (loss.n_rows * _PRIOR_SPREAD**2)
@@ -118,7 +163,7 @@ def softmax_lines(
 
 
 def _basis_of(shares: Tensor, scores: Tensor, weight: Tensor) -> Tensor:
-    """Ways for the slopes and the offsets to differ by class, each of about unit size."""
+    """Return ways for the slopes and the offsets to differ by class, each of about unit size."""
     spreads = (weight @ (scores - shares).square()).sqrt().clamp(min=1e-12)
     if len(shares) <= _FEW_CLASSES:
         patterns = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
@@ -135,7 +180,7 @@ def _basis_of(shares: Tensor, scores: Tensor, weight: Tensor) -> Tensor:
 
 
 def sigmoid_lines(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Each label's T and offset, for which sigmoid(scores / T + offset) fits it best."""
+    """Return each label's T and offset, for which sigmoid(scores / T + offset) fits it best."""
     positive = labels.sum(0)
     wanted = torch.where(labels > 0, 1 - 1 / (positive + 2), 1 / (len(labels) - positive + 2))
     centre = weight @ scores
@@ -166,7 +211,7 @@ def sigmoid_lines(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tenso
 def _minimise(
     at: Callable[[Tensor], _Quadratic], point: Tensor, enough: float
 ) -> tuple[Tensor, Tensor]:
-    """Newton's method on separate convex problems. Gives the point and its values."""
+    """Run Newton's method on separate convex problems. Return the point and its values."""
     now = at(point)
     for _ in range(_MOST_STEPS):
         step = now.newton_step().nan_to_num(0, 0, 0)

@@ -1,7 +1,7 @@
 """Finding rows that are not independent of those beside them, as in a series or in pairs.
 
 A row that is left out alone is then predicted from its neighbours, which a new row will not have.
-That takes both: neighbours whose features agree, and whose errors are related.
+That takes neighbours whose features agree, and which either help a row or share its error.
 """
 
 import math
@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.kernels.sparse import submatrix
 from torch_aihs.kernels.transfer import to_host
@@ -23,24 +22,15 @@ _TARGETS = 64
 _LEAST_ROWS = 40
 # A correlation between neighbours counts if it exceeds this, and four standard errors.
 _RELATED = 0.25
-# With a mean leverage above this, a fit passes through its rows, whatever its errors then show.
-_INTERPOLATING = 0.5
+# Neighbours help a row if leaving out its whole stretch multiplies the squared error by this.
+_HELPED = 1.5
 
 
-def with_neighbours_grouped(data: Data, ranks: Ranks) -> Data:
-    """If neighbours are dependent, and there are no groups, each tenth of the rows becomes one."""
-    if ranks.any(data.groups is not None):
-        return data
-    if not ranks.any(_are_dependent(data)):
-        return data
-    return data._replace(groups=_blocks(data))
-
-
-def _blocks(data: Data) -> Tensor:
-    """Where the rows are sorted by class, each block takes its share of every class."""
-    n = len(data.x)
+def blocks_of(y: Tensor) -> Tensor:
+    """Return each row's tenth of the series. If sorted by class, each has a tenth of each class."""
+    n = len(y)
     places = torch.arange(n, device="cpu")
-    labels = _labels(data.y.cpu())
+    labels = _labels(y.cpu())
     if labels is None or n == 0:
         return _BLOCKS * places // max(n, 1)
     _, runs, lengths = labels.unique_consecutive(return_inverse=True, return_counts=True)
@@ -51,7 +41,7 @@ def _blocks(data: Data) -> Tensor:
 
 
 def _labels(y: Tensor) -> Tensor | None:
-    """Each row's class, if y has classes."""
+    """Return each row's class, or None if y has no classes."""
     if y.ndim == 1:
         return y
     is_one = y == 1
@@ -60,8 +50,9 @@ def _labels(y: Tensor) -> Tensor | None:
     return is_one.long() @ torch.arange(1, y.shape[1] + 1, device="cpu")
 
 
-def _are_dependent(data: Data) -> bool:
-    weighted = (weights_of(data) > 0).nonzero()[:, 0].cpu()
+def are_dependent(data: Data, kept: Tensor) -> bool:
+    """True if, among the `kept` rows, a row would be predicted from its neighbours."""
+    weighted = (kept & (weights_of(data).cpu() > 0)).nonzero()[:, 0]
     length = min(len(weighted) // _STRETCHES, _STRETCH_ROWS)
     if length * _STRETCHES < _LEAST_ROWS:
         return False
@@ -86,8 +77,9 @@ def _are_dependent(data: Data) -> bool:
         unexplained = x
     if not _between_neighbours(unexplained) > limit:
         return False
-    errors, leverage = _left_out_errors(x, _standardised(y[:, :_TARGETS].double()))
-    return leverage > _INTERPOLATING or abs(_between_neighbours(errors)) > limit
+    alone, with_stretch = _left_out_errors(x, _standardised(y[:, :_TARGETS].double()))
+    is_helped = bool(with_stretch.square().sum() > _HELPED * alone.square().sum())
+    return is_helped or abs(_between_neighbours(alone)) > limit
 
 
 def _is_sorted_by_a_target(y: Tensor) -> bool:
@@ -105,19 +97,28 @@ def _standardised(values: Tensor) -> Tensor:
 
 
 def _between_neighbours(values: Tensor) -> float:
-    """The correlation of each row with the next in its stretch."""
+    """Return the correlation of each row with the next in its stretch."""
     stretches = values.unflatten(0, (_STRETCHES, -1))
     first = stretches[:, :-1]
     second = stretches[:, 1:]
     return float(((first * second).sum() / (first.norm() * second.norm())).nan_to_num(0))
 
 
-def _left_out_errors(x: Tensor, y: Tensor) -> tuple[Tensor, float]:
-    """Of a ridge fit at its best alpha, and that fit's mean leverage."""
+def _left_out_errors(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a ridge fit's errors with each row left out, and with each stretch left out.
+
+    Both are at the alpha that is best for the first.
+    """
     left, singular, _ = torch.linalg.svd(x, full_matrices=False)
     fits = []
     for alpha in len(x) * torch.logspace(-4, 4, 17, dtype=torch.float64, device="cpu"):
         shrunk = left * (singular**2 / (singular**2 + alpha))
         leverages = (shrunk * left).sum(1, keepdim=True) + 1 / len(x)
-        fits.append(((y - shrunk @ (left.T @ y)) / (1 - leverages), float(leverages.mean())))
-    return min(fits, key=lambda fit: float(fit[0].square().sum()))
+        residuals = y - shrunk @ (left.T @ y)
+        fits.append((residuals / (1 - leverages), residuals, shrunk))
+    alone, *best = min(fits, key=lambda fit: float(fit[0].square().sum()))
+
+    residuals, shrunk, left = (part.unflatten(0, (_STRETCHES, -1)) for part in (*best, left))
+    hats = shrunk @ left.mT + 1 / len(x)  # each stretch's block of the hat matrix
+    identity = torch.eye(hats.shape[1], dtype=torch.float64, device="cpu")
+    return alone, torch.linalg.solve(identity - hats, residuals).flatten(0, 1)

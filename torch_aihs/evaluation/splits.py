@@ -9,9 +9,7 @@ from torch import Tensor
 from torch_aihs.display.messages import counted
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.inputs.arrays import as_tensor
-from torch_aihs.inputs.data import Data, weights_of
-from torch_aihs.rows.parts import with_counts
-from torch_aihs.tuning.groups import Groups
+from torch_aihs.inputs.data import Data, weights_of, with_counts
 
 
 class Split(NamedTuple):
@@ -21,13 +19,13 @@ class Split(NamedTuple):
     test: Tensor
 
     def training(self, data: Data) -> Data:
-        """All the rows, uncopied, with a weight of zero on those that are not fitted."""
+        """Return all the rows, uncopied, with a weight of zero on those that are not fitted."""
         if self.train is None:
             return with_counts(data, self.test.bincount(minlength=len(data.x)) == 0)
         return with_counts(data, self.train.bincount(minlength=len(data.x)))
 
     def scoring(self, data: Data) -> Data:
-        """All the rows, uncopied, with a weight of zero on those that are not scored."""
+        """Return all the rows, uncopied, with a weight of zero on those that are not scored."""
         return with_counts(data, self.test.bincount(minlength=len(data.x)))
 
 
@@ -49,14 +47,8 @@ class Listed:
         return counted(len(self.pairs), "split")
 
 
-def dealt_splits(groups: Groups, fold_of_group: Tensor) -> list[Split]:
-    """One split for each fold, which scores that fold's groups."""
-    n_folds = int(fold_of_group.max()) + 1
-    return [Split(None, groups.local_rows(fold_of_group == fold)) for fold in range(n_folds)]
-
-
 def checked_splits(listed: Listed, data: Data, ranks: Ranks) -> list[Split]:
-    """The listed splits of these rows, without those that have nothing to score on any rank."""
+    """Return the listed splits, without those that have nothing to score on any rank."""
     n_local = len(data.x)
     weight = weights_of(data).cpu()
     with ranks.together():
@@ -86,7 +78,7 @@ def _mask_or_indices(rows: Any) -> Tensor:
 
 
 def _indices(rows: Tensor, n_rows: int) -> Tensor:
-    """From a mask, or from indices that may count from the end."""
+    """Return plain indices, from a mask or from indices that may count from the end."""
     is_mask = rows.dtype == torch.bool
     if is_mask and len(rows) == n_rows:
         return rows.nonzero()[:, 0]

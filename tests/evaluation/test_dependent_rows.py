@@ -6,6 +6,8 @@ import torch
 from torch import nn
 
 from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, LinearProbe, lstsq
+from torch_aihs.evaluation.neighbours import are_dependent
+from torch_aihs.inputs.data import Data
 
 both_heads = pytest.mark.parametrize("head", [AoptIHSLinear, AoptIHSLogistic])
 
@@ -29,14 +31,23 @@ def test_a_series_is_held_out_in_blocks(n):
     x = series(n + 3000, 80, memory=1 - 30 / n)
     y = x @ torch.randn(80, 6) / 9 + series(n + 3000, 6, memory=1 - 30 / n)
 
-    def test_error(alpha):
-        head = AoptIHSLinear(80, 6, alpha=alpha).fit(x[:n], y[:n])
+    def test_error(alpha, groups=None):
+        head = AoptIHSLinear(80, 6, alpha=alpha).fit(x[:n], y[:n], groups=groups)
         return (head(x[n:]) - y[n:]).square().mean(), head.report
 
     error, report = test_error("auto")
     assert "not independent" in str(report)
     assert error < 1.1 * min(test_error(alpha)[0] for alpha in np.logspace(0, 5, 11))
-    assert error < 0.9 * test_error(AlphaSearch())[0]
+    assert error < 0.9 * test_error(AlphaSearch(), groups=torch.arange(n))[0]
+
+
+@pytest.mark.parametrize("d", [20, 200, 600])
+@pytest.mark.parametrize("are_classes", [False, True])
+def test_a_series_is_found_even_where_the_fit_follows_it_closely(d, are_classes):
+    for _ in range(3):
+        y = series(800, 1)
+        data = Data(series(800, d), (y[:, 0] > 0).long() if are_classes else y, None, 2)
+        assert are_dependent(data, torch.ones(800, dtype=torch.bool))
 
 
 @both_heads

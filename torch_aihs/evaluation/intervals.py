@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.distributed.ranks import ALONE
-from torch_aihs.probing.metrics import metrics_of
-from torch_aihs.probing.task import Task
+from torch_aihs.evaluation.groups import first_rows
+from torch_aihs.evaluation.metrics import metrics_of
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.task import Task
 
 _NORMAL_QUANTILE = 1.959964
 # Student's, for one and two degrees of freedom, where the series is poor.
@@ -32,66 +33,73 @@ class Spread(NamedTuple):
     """What a score's uncertainty comes from.
 
     Attributes:
-        influences: Each group's.
-        n_groups: How many equal groups would tell as much.
+        influences, shares, groups: Each row's.
         draws: The score under each draw of the training rows, if they were drawn.
     """
 
     influences: Tensor
-    n_groups: float
+    shares: Tensor
+    groups: Tensor
     draws: Tensor
 
     def less(self, other: "Spread") -> "Spread":
-        """Of the difference between two scores on the same rows. Draws pair up where they can."""
+        """Return the spread of the difference between two scores on the same rows.
+
+        Draws pair up where they can, and rows that either score groups stay together.
+        """
         ours, theirs = self.draws, other.draws
         if len(ours) != len(theirs):
             count = min(len(ours), len(theirs)) if min(len(ours), len(theirs)) > 1 else None
             ours, theirs = ours[:count], theirs[:count]
-        return Spread(self.influences - other.influences, self.n_groups, ours - theirs)
+        groups = first_rows(self.groups, other.groups)
+        return Spread(self.influences - other.influences, self.shares, groups, ours - theirs)
 
-    def error_and_quantile(self) -> tuple[float, float]:
-        """The standard error, and Student's quantile for Satterthwaite's degrees of freedom."""
-        of_rows = float(self.influences.square().sum())
+    def uncertainty(self) -> "Uncertainty":
+        places = self.groups.unique(return_inverse=True)[1]
+        shares = places.bincount(self.shares)
+        if len(shares) < 2:  # one group cannot show how groups differ
+            return Uncertainty(math.inf, _quantile(1), n_groups=1)
+        # As in the jackknife, a large group's absence moves the score by more than its first order.
+        shrinkage = math.sqrt(1 - 1 / len(shares))
+        influences = places.bincount(self.influences) * shrinkage / (1 - shares).clamp(min=1e-12)
+        n_groups = 1 / float(shares.square().sum())
+
+        of_rows = float(influences.square().sum())
         n_draws = len(self.draws)
         of_draws = float(self.draws.var()) / n_draws if n_draws > 1 else 0.0
-        freedom = max(self.n_groups - 1, 1)
-        if of_draws > 0:
+        freedom = max(n_groups - 1, 1)
+        if of_draws > 0:  # Satterthwaite's
             freedom = (of_rows + of_draws) ** 2 / (
                 of_rows**2 / freedom + of_draws**2 / (n_draws - 1)
             )
-        return math.sqrt(of_rows + of_draws), _quantile(freedom)
+        return Uncertainty(math.sqrt(of_rows + of_draws), _quantile(freedom), n_groups)
 
 
-def measured(
-    metric: str,
-    task: Task,
-    draws: list[Tensor],
-    y: Tensor,
-    weight: Tensor | None,
-    groups: Tensor | None,
-) -> tuple[Score, Spread]:
-    """The mean score of each draw's outputs, on the same rows."""
+class Uncertainty(NamedTuple):
+    error: float  # the standard error
+    quantile: float  # Student's, of 97.5%
+    n_groups: float  # how many equal groups would tell as much
+
+
+def measured(metric: str, task: Task, predictions: Predictions) -> tuple[Score, Spread]:
+    """Score probabilities or a regression's values. Several draws give the mean of their scores."""
     function = metrics_of(task)[metric]
     with torch.inference_mode(False), torch.enable_grad():
-        y = y.to("cpu", copy=True)
-        shares = (
-            torch.ones(len(y), dtype=torch.float64, device="cpu")
-            if weight is None
-            else weight.cpu()
-        )
-        shares = (shares / shares.sum()).requires_grad_()
-        outputs = (own.detach().to("cpu", copy=True) for own in draws)
-        scores = torch.stack([function(own, y, shares / shares.sum(), ALONE) for own in outputs])
+        # Copies, since autograd cannot use a tensor that was made in inference mode.
+        y = predictions.y.clone()
+        shares = predictions.shares.requires_grad_()
+        outputs = (own.clone() for own in predictions.by_fit())
+        scores = torch.stack([function(own, y, shares / shares.sum()) for own in outputs])
         (gradient,) = torch.autograd.grad(scores.mean(), shares)
     shares = shares.detach()
-    spread = _spread(gradient * shares, shares, groups, scores.detach())
+    spread = Spread(gradient * shares, shares, predictions.groups, scores.detach())
     value = float(spread.draws.mean())
-    chance = float(function(_constant_outputs(task, y, shares), y, shares, ALONE))
-    return Score(metric, value, *interval(metric, value, spread), chance, len(y)), spread
+    chance = float(function(_constant_outputs(task, y, shares), y, shares))
+    return Score(metric, value, *_interval(metric, value, spread), chance, len(y)), spread
 
 
-def interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
-    error, quantile = spread.error_and_quantile()
+def _interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
+    error, quantile, n_groups = spread.uncertainty()
     if metric == "mse":
         return _about_positive(value, quantile * error)
     if metric == "r2":
@@ -100,28 +108,17 @@ def interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
     # Wilson's interval, for as many independent rows as would give this error.
     value = min(max(value, 0), 1)
     variance = value * (1 - value)
-    count = variance / error**2 if min(error, variance) > 1e-9 else spread.n_groups
-    pull = quantile**2 / count
+    count = variance / error**2 if min(error, variance) > 1e-9 else n_groups
+    pull = quantile**2 / max(count, 1e-9)
     centre = (value + pull / 2) / (1 + pull)
     half = math.sqrt(pull * variance + pull**2 / 4) / (1 + pull)
     return min(max(centre - half, 0.0), value), max(min(centre + half, 1.0), value)
 
 
 def _about_positive(value: float, half: float) -> tuple[float, float]:
-    """Even in the logarithm."""
+    """Return an interval about a positive value that is even in the logarithm."""
     factor = math.exp(min(half / value, 30)) if value > 0 else 1
     return value / factor, value * factor
-
-
-def _spread(of_rows: Tensor, shares: Tensor, groups: Tensor | None, draws: Tensor) -> Spread:
-    if groups is not None:
-        places = groups.unique(return_inverse=True)[1]
-        of_rows = places.bincount(of_rows)
-        shares = places.bincount(shares)
-    # As in the jackknife, a large group's absence moves the score by more than its first order.
-    shrinkage = math.sqrt(1 - 1 / len(shares))
-    influences = of_rows * shrinkage / (1 - shares).clamp(min=1e-12)
-    return Spread(influences, 1 / float(shares.square().sum()), draws)
 
 
 def _constant_outputs(task: Task, y: Tensor, shares: Tensor) -> Tensor:
@@ -131,7 +128,7 @@ def _constant_outputs(task: Task, y: Tensor, shares: Tensor) -> Tensor:
 
 
 def _quantile(freedom: float) -> float:
-    """Of 97.5%, by Fisher's series in 1/freedom."""
+    """Return Student's quantile of 97.5%, by Fisher's series in 1/freedom."""
     if freedom < 3:
         return _FEWEST_QUANTILES[max(int(freedom), 1) - 1]
     z = _NORMAL_QUANTILE
