@@ -1,4 +1,4 @@
-"""The plan for reading a backbone, as one immutable value."""
+"""The plan for reading a backbone."""
 
 import dataclasses
 import enum
@@ -66,7 +66,6 @@ class Reading:
     tests_padding: bool = False
     remedy: Remedy = Remedy.MASKED
     by_dimensions: bool = False
-    # The defaults from here on are what a plan that was saved without them did.
     request: tuple[str | int, ...] = ()
     embeddings: str | None = None
     signature: str | None = None

@@ -1,116 +1,89 @@
-"""An origin as JSON's values, for a probe's record and a folder's manifest.
+"""The stored form of an origin, for a probe's record and a folder's manifest.
 
-Every later release must read what this writes, so each key is spelt out.
+Every later release must read what this writes, so the keys are declared apart from `Reading`'s.
 """
 
-from typing import Any
+from typing import Any, Literal
+
+import msgspec
 
 from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.origin import Origin
-from torch_aihs.extraction.pooling import POOLS, Layout, Pools, each_of
+from torch_aihs.extraction.pooling import POOLS, Layout, each_of
 from torch_aihs.extraction.reading import Reading, Remedy
 from torch_aihs.inputs.options import require_choice
 
 _FUNCTION = "function"
-_STORED_REMEDIES = {
-    Remedy.MASKED: "masked out",
-    Remedy.SHIFTED: "moved to the right",
-    Remedy.TRIMMED: "cut off, length by length",
+_RemedyName = Literal["masked out", "moved to the right", "cut off, length by length"]
+_REMEDIES: dict[_RemedyName, Remedy] = {
+    "masked out": Remedy.MASKED,
+    "moved to the right": Remedy.SHIFTED,
+    "cut off, length by length": Remedy.TRIMMED,
 }
 
 
+class _Reading(msgspec.Struct):
+    layers: tuple[str, ...]
+    entry: str
+    layouts: dict[str, Layout]
+    batch_axis: int = msgspec.field(name="axis")
+    transposed: bool
+    mask_polarities: dict[str, bool] = msgspec.field(name="senses")
+    mask_module: str | None = msgspec.field(name="mask_from")
+    tolerance: float
+    tests_padding: Any  # which may be the user's `check`, as it was passed
+    remedy: _RemedyName
+    by_dimensions: bool
+    # A record of version 1 lacks the rest, and read a backbone as these defaults say.
+    request: tuple[str | int, ...] = ()
+    embeddings: str | None = None
+    signature: str | None = None
+    has_views: bool | None = None
+    has_row_each: bool = False
+    flattened: tuple[str, ...] = ()
+    uses_layer_masks: bool = False
+    pool_argument: str | None = None
+    skip_first: int = 0
+    skip_ids: tuple[int, ...] = ()
+    stops_early: bool = False
+
+
+class _Origin(msgspec.Struct):
+    pool: str | tuple[str, ...] | None
+    fingerprints: dict[str, str]  # of a pooling function
+    normalize: Any  # as the user passed it
+    reading: _Reading
+    # A record of version 1 lacks these. Each of its layers has a head, under the layer's name.
+    columns: dict[str, tuple[str, ...]] | None = None
+    weights: str | None = None
+
+
 def encode_origin(origin: Origin) -> dict[str, Any]:
-    return {
-        **encode_pool(origin.pool),
-        "normalize": origin.normalize,
-        "columns": {name: list(outputs) for name, outputs in origin.columns.items()},
-        "weights": origin.weights,
-        "reading": _encode_reading(origin.reading),
-    }
-
-
-def decode_origin(stored: dict[str, Any]) -> Origin:
-    return Origin(
-        reading=_decode_reading(stored["reading"]),
-        pool=decode_pool(stored),
-        normalize=stored["normalize"],
-        columns={name: tuple(outputs) for name, outputs in stored["columns"].items()},
-        weights=stored["weights"],
+    """Return the origin's keys, with values that JSON can hold."""
+    remedy = next(name for name, own in _REMEDIES.items() if own is origin.reading.remedy)
+    reading: dict[str, Any] = vars(origin.reading) | {"remedy": remedy}
+    pool = origin.pool
+    stored = _Origin(
+        pool=_FUNCTION if callable(pool) else pool,
+        fingerprints=fingerprints.of_function(pool) if callable(pool) else {},
+        normalize=origin.normalize,
+        reading=_Reading(**reading),
+        columns=dict(origin.columns),
+        weights=origin.weights,
     )
+    return msgspec.to_builtins(stored)
 
 
-def encode_pool(pool: Pools) -> dict[str, Any]:
-    if callable(pool):
-        return {"pool": _FUNCTION, "fingerprints": fingerprints.of_function(pool)}
-    return {"pool": list(pool) if isinstance(pool, tuple) else pool, "fingerprints": {}}
-
-
-def decode_pool(stored: dict[str, Any]) -> Pools:
-    pool = stored["pool"]
+def decode_origin(fields: dict[str, Any]) -> Origin:
+    """Read an origin from among these keys. A missing or wrong value raises a `ValueError`."""
+    stored = msgspec.convert(fields, _Origin, strict=False)
+    reading = msgspec.structs.asdict(stored.reading)
+    reading["remedy"] = _REMEDIES[stored.reading.remedy]
+    pool: Any = stored.pool
     if pool == _FUNCTION:
-        return fingerprints.SavedFunction(dict(stored["fingerprints"]))
-    pool = tuple(pool) if isinstance(pool, list) else pool
-    for name in each_of(pool):
-        require_choice("pool", name or "mean", *POOLS)
-    return pool
-
-
-def _encode_reading(reading: Reading) -> dict[str, Any]:
-    return {
-        "layers": list(reading.layers),
-        "entry": reading.entry,
-        "layouts": {
-            name: [layout.ndim, layout.batch, layout.features]
-            for name, layout in reading.layouts.items()
-        },
-        "axis": reading.batch_axis,
-        "transposed": reading.transposed,
-        "senses": dict(reading.mask_polarities),
-        "mask_from": reading.mask_module,
-        "tolerance": reading.tolerance,
-        "tests_padding": reading.tests_padding,
-        "remedy": _STORED_REMEDIES[reading.remedy],
-        "by_dimensions": reading.by_dimensions,
-        "request": list(reading.request),
-        "embeddings": reading.embeddings,
-        "signature": reading.signature,
-        "has_views": reading.has_views,
-        "has_row_each": reading.has_row_each,
-        "flattened": list(reading.flattened),
-        "uses_layer_masks": reading.uses_layer_masks,
-        "pool_argument": reading.pool_argument,
-        "skip_first": reading.skip_first,
-        "skip_ids": list(reading.skip_ids),
-        "stops_early": reading.stops_early,
-    }
-
-
-def _decode_reading(stored: dict[str, Any]) -> Reading:
-    remedies = {text: remedy for remedy, text in _STORED_REMEDIES.items()}
-    return Reading(
-        layers=tuple(stored["layers"]),
-        entry=stored["entry"],
-        layouts={
-            name: Layout(ndim=ndim, batch=batch, features=features)
-            for name, (ndim, batch, features) in stored["layouts"].items()
-        },
-        batch_axis=stored["axis"],
-        transposed=stored["transposed"],
-        mask_polarities=stored["senses"],
-        mask_module=stored["mask_from"],
-        tolerance=stored["tolerance"],
-        tests_padding=stored["tests_padding"],
-        remedy=remedies[stored["remedy"]],
-        by_dimensions=stored["by_dimensions"],
-        request=tuple(stored["request"]),
-        embeddings=stored["embeddings"],
-        signature=stored["signature"],
-        has_views=stored["has_views"],
-        has_row_each=stored["has_row_each"],
-        flattened=tuple(stored["flattened"]),
-        uses_layer_masks=stored["uses_layer_masks"],
-        pool_argument=stored["pool_argument"],
-        skip_first=stored["skip_first"],
-        skip_ids=tuple(stored["skip_ids"]),
-        stops_early=stored["stops_early"],
-    )
+        pool = fingerprints.SavedFunction(stored.fingerprints)
+    else:
+        for name in each_of(pool):
+            require_choice("pool", name or "mean", *POOLS)
+    columns = stored.columns or {layer: (layer,) for layer in stored.reading.layers}
+    return Origin(Reading(**reading), pool, stored.normalize, columns, stored.weights)

@@ -81,7 +81,7 @@ class Fitted(nn.ModuleDict):
         return {layer: getattr(self, key_of(layer)) for layer in layers}
 
     def only(self, layer: str) -> "Fitted":
-        """With a copy of that one's readout."""
+        """Return the state of that layer alone, with a copy of its readout."""
         record = self.required_record()
         origin = record.origin
         if origin.reading.layers:
@@ -99,14 +99,14 @@ class Fitted(nn.ModuleDict):
 
 
 def key_of(layer: str) -> str:
-    """A layer's name in a form that a module's key may have, and that no other name has."""
+    """Return a layer's name in a form that a module's key may have, and no other name has."""
     if "._" in layer or "_." in layer:
         return "in_" + layer.replace("%", "%25").replace(".", "%2E")
-    return unrecorded_key_of(layer)
+    return plain_key_of(layer)
 
 
-def unrecorded_key_of(layer: str) -> str:
-    """The key in a state dict that has no record."""
+def plain_key_of(layer: str) -> str:
+    """Return the readable key, which a state dict with no record has for every layer."""
     if layer == OUTPUT:
         return "output"
     return "at_" + layer.replace("_", "__").replace(".", "_")

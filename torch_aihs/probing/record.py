@@ -1,37 +1,26 @@
-"""The stored format of a probe's record: JSON in a tensor of bytes. See docs/saving.md.
+"""Writing a probe's record, and reading that of any release. See docs/saving.md.
 
-Every later release must read what this writes, so each key is spelt out.
+The record is JSON in a tensor of bytes. Every later release must read what this writes, so its
+keys are declared apart from the fields of the types that they fill.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import msgspec
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation.intervals import Score
+from torch_aihs.extraction.pooling import Pools
+from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.stored import decode_origin, encode_origin
 from torch_aihs.inputs.arrays import from_json_bytes, to_json_bytes
-from torch_aihs.inputs.options import require_choice
-from torch_aihs.probing.fitted import Fitted, Record, key_of
-from torch_aihs.probing.intervals import Score
+from torch_aihs.probing.fitted import Fitted, Record, key_of, plain_key_of
 from torch_aihs.solvers.report import Report
 
 KEY = "record"
 
 _VERSION = 2
-# What a reading of version 1 did, in the keys that it lacks.
-_OF_VERSION_1: dict[str, Any] = {
-    "request": [],
-    "embeddings": None,
-    "signature": None,
-    "has_views": None,
-    "has_row_each": False,
-    "flattened": [],
-    "uses_layer_masks": False,
-    "pool_argument": None,
-    "skip_first": 0,
-    "skip_ids": [],
-    "stops_early": False,
-}
 
 
 class Stored(NamedTuple):
@@ -43,114 +32,129 @@ class Stored(NamedTuple):
     has_backbone: bool
 
 
+class _Report(msgspec.Struct):
+    """A report without its history, its curve and its plan."""
+
+    converged: bool
+    iterations: int
+    error: list[float]
+    remainder: str | None
+    sketch_size: int
+    rank: int | None
+    alpha: float | list[float]
+    passes: int
+    n_rows: int = msgspec.field(name="rows")
+    notes: tuple[str, ...]
+    route: str | None
+
+
+class _Score(msgspec.Struct):
+    metric: str
+    score: float
+    interval: tuple[float, float]
+    chance: float
+    rows: int
+
+
+class _Fields(msgspec.Struct):
+    """The keys that stand beside the origin's."""
+
+    format_version: int
+    loss: Literal["squared", "logistic"]
+    names: list[Any] | None
+    # Version 1 lacks the rest.
+    declared: list[Any] | None = None
+    chose_layers: bool = True
+    has_backbone: bool = True
+    reports: dict[str, _Report] = {}
+    scores: dict[str, _Score] = {}
+
+
 def encode(fitted: Fitted, has_backbone: bool) -> Tensor:
     record = fitted.record
     assert record is not None
     readouts = {name: getattr(fitted, key_of(name), None) for name in record.origin.columns}
     reports = {name: own.head.report for name, own in readouts.items() if own and own.head.report}
     scores = {name: own.held_out for name, own in readouts.items() if own and own.held_out}
-    fields = {
-        "format_version": _VERSION,
-        **encode_origin(record.origin),
-        "loss": record.loss,
-        "names": record.names,
-        "declared": record.declared,
-        "chose_layers": record.chose_layers,
-        "has_backbone": has_backbone,
-        "reports": {name: _encode_report(report) for name, report in reports.items()},
-        "scores": {name: _encode_score(score) for name, score in scores.items()},
-    }
-    return to_json_bytes(fields)
+    fields = _Fields(
+        format_version=_VERSION,
+        loss=record.loss,  # type: ignore[arg-type]
+        names=record.names,
+        declared=record.declared,
+        chose_layers=record.chose_layers,
+        has_backbone=has_backbone,
+        reports={name: _stored_report(report) for name, report in reports.items()},
+        scores={
+            name: _Score(own.metric, own.score, (own.low, own.high), own.chance, own.n_rows)
+            for name, own in scores.items()
+        },
+    )
+    return to_json_bytes(msgspec.to_builtins(fields) | encode_origin(record.origin))
 
 
-def decode(stored: Tensor, key: str) -> Stored:
-    """`key` is where it lay in the state dict."""
+def take(state: dict[str, Tensor], prefix: str, layers: tuple[str, ...], pool: Pools) -> Stored:
+    """Take the record out of a state dict, and leave the readouts under today's keys.
+
+    The first release stored no record. Its probes had the `layers` and any pooling function of the
+    probe that loads them, and pooled by an output's number of axes.
+    """
+    key = prefix + KEY
+    if key in state:
+        return _decode(state.pop(key), key)
+    _rename_readouts(state, f"{prefix}readouts.", layers)
+    record = Record(Reading(layers, by_dimensions=True), None, pool if callable(pool) else None)
+    return Stored(record, reports={}, scores={}, has_backbone=True)
+
+
+def _decode(stored: Tensor, key: str) -> Stored:
     try:
-        fields = from_json_bytes(stored)
-        if fields["format_version"] > _VERSION:
+        values = from_json_bytes(stored)
+        if values["format_version"] > _VERSION:
             raise RuntimeError("The probe was saved by a later torch_aihs. Upgrade to load it.")
-        if fields["format_version"] == 1:
-            fields = _from_version_1(fields)
-        require_choice("loss", fields["loss"], "squared", "logistic")
-        record = Record.of(
-            decode_origin(fields),
-            names=fields["names"],
-            loss=fields["loss"],
-            declared=fields["declared"],
-            chose_layers=fields["chose_layers"],
-        )
-        reports = {name: _decode_report(own) for name, own in fields["reports"].items()}
-        scores = {name: _decode_score(own) for name, own in fields["scores"].items()}
-        return Stored(record, reports, scores, fields["has_backbone"])
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        fields = msgspec.convert(values, _Fields, strict=False)
+        origin = decode_origin(values)
+    except (ValueError, KeyError, TypeError) as error:
         raise RuntimeError(
             f"The state dict's {key!r} is damaged: {error!r}. It holds bytes, so load it as it was "
             "saved, with no cast."
         ) from None
-
-
-def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
-    return {
-        **fields,
-        "reading": _OF_VERSION_1 | fields["reading"],
-        "columns": {layer: [layer] for layer in fields["reading"]["layers"]},
-        "weights": None,
-        "declared": None,
-        "chose_layers": True,
-        "has_backbone": True,
-        "reports": {},
-        "scores": {},
-    }
-
-
-def _encode_report(report: Report) -> dict[str, Any]:
-    """Without its history and its curve."""
-    return {
-        "converged": report.converged,
-        "iterations": report.iterations,
-        "error": report.error.tolist(),
-        "remainder": report.remainder,
-        "sketch_size": report.sketch_size,
-        "rank": report.rank,
-        "alpha": report.alpha.tolist() if isinstance(report.alpha, Tensor) else report.alpha,
-        "passes": report.passes,
-        "rows": report.n_rows,
-        "notes": list(report.notes),
-        "route": report.route,
-    }
-
-
-def _decode_report(stored: dict[str, Any]) -> Report:
-    def on_host(values: list[float]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device="cpu")
-
-    alpha = stored["alpha"]
-    return Report(
-        converged=stored["converged"],
-        iterations=stored["iterations"],
-        error=on_host(stored["error"]),
-        remainder=stored["remainder"],
-        sketch_size=stored["sketch_size"],
-        rank=stored["rank"],
-        alpha=on_host(alpha) if isinstance(alpha, list) else alpha,
-        passes=stored["passes"],
-        history=(),
-        n_rows=stored["rows"],
-        notes=tuple(stored["notes"]),
-        route=stored["route"],
+    record = Record.of(
+        origin,
+        names=fields.names,
+        loss=fields.loss,
+        declared=fields.declared,
+        chose_layers=fields.chose_layers,
     )
-
-
-def _encode_score(score: Score) -> dict[str, Any]:
-    return {
-        "metric": score.metric,
-        "score": score.score,
-        "interval": [score.low, score.high],
-        "chance": score.chance,
-        "rows": score.n_rows,
+    reports = {name: _loaded_report(own) for name, own in fields.reports.items()}
+    scores = {
+        name: Score(own.metric, own.score, *own.interval, own.chance, own.rows)
+        for name, own in fields.scores.items()
     }
+    return Stored(record, reports, scores, fields.has_backbone)
 
 
-def _decode_score(stored: dict[str, Any]) -> Score:
-    low, high = stored["interval"]
-    return Score(stored["metric"], stored["score"], low, high, stored["chance"], stored["rows"])
+def _stored_report(report: Report) -> _Report:
+    fields = {name: getattr(report, name) for name in _Report.__struct_fields__}
+    for name, value in fields.items():
+        if isinstance(value, Tensor):
+            fields[name] = value.tolist()
+    return _Report(**fields)
+
+
+def _loaded_report(stored: _Report) -> Report:
+    fields = msgspec.structs.asdict(stored)
+    for name, value in fields.items():
+        if isinstance(value, list):
+            fields[name] = torch.tensor(value, dtype=torch.float64, device="cpu")
+    return Report(**fields, history=())
+
+
+def _rename_readouts(state: dict[str, Tensor], prefix: str, layers: tuple[str, ...]) -> None:
+    """Take all out before putting any back, since one layer's old key may be another's new one."""
+    old_prefixes = {layer: f"{prefix}{plain_key_of(layer)}." for layer in layers}
+    keys = [key for key in state if key.startswith(tuple(old_prefixes.values()))]
+    taken = {key: state.pop(key) for key in keys}
+    for layer, old_prefix in old_prefixes.items():
+        for key, value in taken.items():
+            if key.startswith(old_prefix):
+                state[f"{prefix}{key_of(layer)}.{key.removeprefix(old_prefix)}"] = value

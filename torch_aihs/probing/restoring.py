@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.layers import BLOCKS
 from torch_aihs.extraction.modules import OUTPUT
@@ -14,9 +15,8 @@ from torch_aihs.extraction.pooling import Pools, each_of
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.features.settings import Settings
 from torch_aihs.probing import record
-from torch_aihs.probing.fitted import Fitted, Record, key_of, unrecorded_key_of
+from torch_aihs.probing.fitted import Fitted, Record, key_of
 from torch_aihs.probing.readout import TASK_CODES, Readout, Recipe
-from torch_aihs.probing.task import Task
 
 
 class Loader(NamedTuple):
@@ -29,20 +29,15 @@ class Loader(NamedTuple):
 
 
 def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
-    """A fitted state of the saved sizes, for torch to copy the saved values into.
+    """Return a fitted state of the saved sizes, for torch to copy the saved values into.
 
     It takes the record out of `state`, and raises before the loading probe is touched.
     """
-    key = prefix + record.KEY
-    if key in state:
-        stored = record.decode(state.pop(key), key)
-        saved = _checked(stored.record, loader)
-        if not stored.has_backbone:
-            _keep_backbone(state, f"{prefix}backbone.", saved, loader.settings)
-    else:
-        saved = _implied_record(loader.settings)
-        stored = record.Stored(saved, reports={}, scores={}, has_backbone=True)
-        _rename_readouts(state, f"{prefix}readouts.", saved.reading.layers)
+    settings = loader.settings
+    stored = record.take(state, prefix, settings.blank_reading().layers, settings.pool)
+    saved = _checked(stored.record, loader)
+    if not stored.has_backbone:
+        _keep_backbone(state, f"{prefix}backbone.", saved, settings)
     prefix += "readouts."
 
     recipe = loader.recipe._replace(loss=saved.loss)
@@ -63,7 +58,7 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
 def _keep_backbone(
     state: dict[str, Tensor], prefix: str, saved: Record, settings: Settings
 ) -> None:
-    """The state dict has none, so the probe's own loads into itself."""
+    """Add the probe's own backbone to a state dict that has none, so that it loads into itself."""
     backbone = settings.backbone
     is_checked = settings.check and saved.weights and saved.origin.applies_to(backbone)
     if is_checked and saved.weights != fingerprints.of_sampled_weights(backbone):
@@ -87,6 +82,8 @@ def _checked(saved: Record, loader: Loader) -> Record:
         return saved
 
     if not layers:  # only a pass could tell them
+        if not saved.reading.layers:  # and nothing was recorded
+            _require("layers", "names", "all")
         if settings.request != (BLOCKS,):
             asked = saved.reading.request or saved.reading.layers
             _require("layers", list(asked), list(settings.request))
@@ -115,17 +112,6 @@ def _checked_pool(saved: Record, settings: Settings) -> Pools:
     return saved.pool
 
 
-def _implied_record(settings: Settings) -> Record:
-    """For a state dict from a release that kept none, and that had none of these options."""
-    layers = settings.blank_reading().layers
-    if not callable(settings.pool):
-        _require("pool", None, settings.pool)
-    _require("normalize", False, settings.normalize)
-    _require_same_tokens(Reading(()), settings)
-    _require("layers", "names", "names" if layers else "all")
-    return Record(Reading(layers, by_dimensions=True), names=None, pool=settings.pool)
-
-
 def _require_same_tokens(saved: Reading, settings: Settings) -> None:
     if settings.skip_first:
         _require("skip_first", saved.skip_first, settings.skip_first)
@@ -145,17 +131,6 @@ def _require(option: str, saved: object, given: object) -> None:
         )
 
 
-def _rename_readouts(state: dict[str, Tensor], prefix: str, layers: tuple[str, ...]) -> None:
-    """All are taken out first, since one layer's old key may be another's new one."""
-    old_prefixes = {layer: f"{prefix}{unrecorded_key_of(layer)}." for layer in layers}
-    keys = [key for key in state if key.startswith(tuple(old_prefixes.values()))]
-    taken = {key: state.pop(key) for key in keys}
-    for layer, old_prefix in old_prefixes.items():
-        for key, value in taken.items():
-            if key.startswith(old_prefix):
-                state[f"{prefix}{key_of(layer)}.{key.removeprefix(old_prefix)}"] = value
-
-
 def _readout_for(
     state: dict[str, Tensor],
     prefix: str,
@@ -163,7 +138,7 @@ def _readout_for(
     recipe: Recipe,
     device: torch.device | None,
 ) -> Readout | None:
-    """The old one, if the state dict does not describe this layer."""
+    """Return a readout of the saved size, or the old one if the state dict lacks this layer."""
     if f"{prefix}task_code" not in state or f"{prefix}head.weight" not in state:
         return old
     weight = state[f"{prefix}head.weight"]
