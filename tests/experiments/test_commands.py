@@ -80,12 +80,16 @@ def test_the_food_table_gives_the_known_energies():
     assert_near(exact(x, y, fit_intercept=True)[0], [4.19561, 8.80630, 3.88984, 6.89835], 1e-6)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_spreadsheets_export_of_the_food_table_is_read(tmp_path, encoding):
-    header = "Per 100 g, 2019\r\n"
+    header = "Crème per 100 g, 2019\r\n"
     header += "Energy (kcal);Protein (g);Carbohydrate (g);Total Fat (g);Fatty acids;Alcohol (g)\r\n"
     (path := tmp_path / "foods.csv").write_text(header + "52;3,5;4;2;9;0\r\n;;;;;\r\n", encoding)
     assert [part.tolist() for part in read_foods(path)] == [[[3.5, 2, 4, 0]], [52]]
     path.write_text(header + "52;;4;2;9;0", encoding)
     with pytest.raises(ValueError, match="Line 3"):
         read_foods(path)
+    for text, cause in ((header, "no foods"), (header.replace(";", "|"), "semicolons or tabs")):
+        path.write_text(text, encoding)
+        with pytest.raises(ValueError, match=cause):
+            read_foods(path)

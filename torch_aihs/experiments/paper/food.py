@@ -15,23 +15,29 @@ _COLUMNS = ("protein", "fat", "carbohydrate", "alcohol", "energy")
 
 
 def read_foods(path: Path) -> tuple[Tensor, Tensor]:
-    """The four nutrients and the energy, from a CSV file. Lines above its header are skipped."""
-    raw = path.read_bytes()
-    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    text = raw.decode(encoding, "replace")
-    for delimiter in ",;\t":
-        reader = csv.reader(io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True)
-        if names := _header(reader):
-            break
-    else:
-        raise ValueError(f"{path} needs a header row with one column for each of {_COLUMNS}.")
+    """Read the four nutrients and the energy from a CSV file, skipping lines above its header."""
+    import charset_normalizer
+    import clevercsv
+
+    text = str(charset_normalizer.from_path(path).best() or "")
+    dialect = clevercsv.Sniffer().sniff(text, delimiters=",;\t")
+    delimiter = (dialect and dialect.delimiter) or ","
+    reader = csv.reader(io.StringIO(text, ""), delimiter=delimiter, skipinitialspace=True)
+    names = _header(reader)
+    if names is None:
+        raise ValueError(
+            f"{path} needs a header row with one column for each of {_COLUMNS}. Save it as CSV "
+            "text, with commas, semicolons or tabs between the columns."
+        )
     columns = [names.index(name) for name in _COLUMNS]
     rows = [
         _numbers(cells, columns, len(names), delimiter, f"Line {reader.line_num} of {path}")
         for cells in reader
         if any(map(str.strip, cells)) and cells[0].strip().lower() != "total"
     ]
-    table = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(_COLUMNS))
+    if not rows:
+        raise ValueError(f"{path} has a header and no foods. Save the whole table.")
+    table = torch.tensor(rows, dtype=torch.float64)
     return table[:, :-1], table[:, -1]
 
 
