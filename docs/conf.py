@@ -11,7 +11,7 @@ html_css_files = ["site.css"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["*.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 3
 smartquotes = False  # a quoted word is a Python string, to be copied

@@ -30,13 +30,13 @@ class Substitution:
             for module in (theirs, theirs._ridge, theirs._logistic):
                 if hasattr(module, original := name.removeprefix("AoptIHS")):
                     setattr(module, original, getattr(ours, name))
-        safely = ours.base.LinearEstimator._safely
+        fit = ours.base.LinearEstimator._replace_state
 
-        def watched(*arguments):
+        def watched(*arguments, **options):
             self.is_ours = True
-            return safely(*arguments)
+            return fit(*arguments, **options)
 
-        ours.base.LinearEstimator._safely = watched
+        ours.base.LinearEstimator._replace_state = watched
 
     def pytest_collection_modifyitems(self, items):
         items[:] = [it for it in items if "array_api" not in it.name]
