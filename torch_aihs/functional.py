@@ -65,7 +65,7 @@ def lstsq(
 def _is_traceable(
     x: object, y: object, weight: object, alpha: object, solver: object, extras: tuple[object, ...]
 ) -> bool:
-    """Whether the operator's arguments can say it all."""
+    """True if the compiled operator's arguments can express these options."""
     tensors = (x, y) if weight is None else (x, y, weight)
     if not all(isinstance(part, Tensor) and part.layout == torch.strided for part in tensors):
         return False
@@ -163,7 +163,7 @@ def _dtype_of(x: Tensor, y: Tensor, of_integers: torch.dtype) -> torch.dtype:
 def _in_users_form(
     callback: Callback | None, x: Tensor, y: Tensor, dtype: torch.dtype
 ) -> Callback | None:
-    """Has the callback see a copy of each iterate, in the form that the answer will have."""
+    """Wrap the callback to show it a copy of each iterate, in the form of the answer."""
     if callback is None:
         return None
     if not callable(callback):

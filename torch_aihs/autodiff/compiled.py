@@ -130,7 +130,7 @@ def _forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
 def _backward(
     of_coef: Tensor, of_intercept: Tensor, needs: list[bool], *arguments: Any
 ) -> list[Tensor]:
-    """It solves again, because a compiled graph may have reused the forward pass's memory."""
+    """Solve again, because a compiled graph may have reused the forward pass's memory."""
     pull_back = _fit(_Arguments(*arguments), differentiable=True).pull_back
     assert pull_back is not None
     inputs = arguments[:_N_TENSORS]

@@ -19,7 +19,7 @@ _STRETCHES = 8
 _STRETCH_ROWS = 64
 _FEATURES = 512
 _TARGETS = 64
-_LEAST_ROWS = 40
+_LEAST_TESTED_ROWS = 40
 # A correlation between neighbours counts if it exceeds this, and four standard errors.
 _RELATED = 0.25
 # Neighbours help a row if leaving out its whole stretch multiplies the squared error by this.
@@ -54,7 +54,7 @@ def are_dependent(data: Data, kept: Tensor) -> bool:
     """True if, among the `kept` rows, a row would be predicted from its neighbours."""
     weighted = (kept & (weights_of(data).cpu() > 0)).nonzero()[:, 0]
     length = min(len(weighted) // _STRETCHES, _STRETCH_ROWS)
-    if length * _STRETCHES < _LEAST_ROWS:
+    if length * _STRETCHES < _LEAST_TESTED_ROWS:
         return False
     starts = torch.arange(_STRETCHES, device="cpu") * len(weighted) // _STRETCHES
     rows = weighted[(starts[:, None] + torch.arange(length, device="cpu")).flatten()]

@@ -12,7 +12,7 @@ from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.planning.budget import budget_of
 
 _FIRST_COLUMNS = 16
-_PILOT_ROWS = 64
+_COMPARED_ROWS = 64
 # Above this expected count of equal rows for each row, new rows would repeat old ones too.
 _BY_CHANCE = 0.01
 # The integers as which values of each size are read.
@@ -98,7 +98,7 @@ def _are_among(keys: Tensor, others: np.ndarray) -> Tensor:
 
 def _chance_of_a_match(x: Tensor, rows: Tensor, ranks: Ranks) -> float:
     """Return the chance that two rows are equal, if each feature were drawn by itself."""
-    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_PILOT_ROWS]]
+    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_COMPARED_ROWS]]
     pilot = torch.cat(ranks.gather(rows_of(x, rows).cpu().double()))
     matches = torch.stack([(pilot == row).sum(0) for row in pilot]).sum(0)
     return float((matches.double() / len(pilot) ** 2).prod())

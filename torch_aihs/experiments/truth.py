@@ -56,7 +56,7 @@ class Truth:
         return torch.hypot((self._upper @ coef).norm(dim=0), self._alpha.sqrt() * coef.norm(dim=0))
 
     def _backward_error(self, coef: Tensor) -> float:
-        """Karlson and Waldén's estimate, ‖(‖w‖²·XᵀX + ‖r‖²·I)^(−1/2) Xᵀr‖, in Frobenius norms."""
+        """Return Karlson and Waldén's ‖(‖w‖²·XᵀX + ‖r‖²·I)^(−1/2) Xᵀr‖, in Frobenius norms."""
         residual = self._targets - self._upper @ coef
         gradient = self._upper.T @ residual - self._alpha * coef
         of_coef = coef.square().sum(0)
@@ -72,7 +72,7 @@ class Truth:
         return _worst(squares.sqrt(), size.sqrt())
 
     def _solution(self, alpha: float, targets: Tensor) -> Tensor:
-        """Of minimum norm, where there are many."""
+        """Return the solution, which is that of minimum norm if there are many."""
         n, d = self._upper.shape
         rank = self._rank() if alpha == 0 else n
         if rank < d:
@@ -87,14 +87,14 @@ class Truth:
         return torch.linalg.solve_triangular(both[:, :d], both[:, d:], upper=True)
 
     def _rank(self) -> int:
-        """With unit columns, so that a small unit is not taken for a dependence."""
+        """Count the rank with unit columns, so that a small unit is not taken for a dependence."""
         values = torch.linalg.svdvals(_share(self._upper, self._upper.norm(dim=0)))
         noise = _EPS * (16 + 4 * math.sqrt(len(values))) * values[:1]
         return int((values > noise).sum())
 
 
 def _triangle(data: Data, fit_intercept: bool) -> Tensor:
-    """The R of [X Y], or of what is left of them once a column of ones is taken out."""
+    """Return the R of [X Y], or of what is left of them once a column of ones is taken out."""
     n, d = data.x.shape
     width = d + data.n_targets
     length = max(4 * width, budget_of().batch_values // width) if n > width else n

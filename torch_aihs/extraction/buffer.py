@@ -16,7 +16,7 @@ _HUGE_PAGE = 1 << 21
 
 
 def _with_room(memory: bytearray | mmap.mmap, size: int) -> bytearray | mmap.mmap:
-    """The same bytes, in at least `size`. Small pages take longer to fault in than to fill."""
+    """Copy the bytes into at least `size`. Small pages take longer to fault in than to fill."""
     if size <= len(memory):
         return memory
     if isinstance(memory, bytearray):
@@ -77,7 +77,7 @@ class Buffer:
         place.view(rows.shape).copy_(rows)
 
     def finish(self) -> Tensor:
-        """Hands over the rows, uncopied, and is empty again."""
+        """Hand over the rows, uncopied, and leave the buffer empty."""
         memory = self._memory
         if self._file is not None:
             with self._file as file:
@@ -115,7 +115,7 @@ class DeviceBuffer(Buffer):
         super().append(rows)
 
     def move_to_host(self) -> bool:
-        """For good. Whether that freed anything."""
+        """Keep the rows on the host from now on. True if that freed anything."""
         self._room = 0
         parts = self._taken()
         for part in parts:

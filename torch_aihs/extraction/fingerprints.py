@@ -49,14 +49,14 @@ def of_function(function: object) -> dict[str, str]:
 
 
 def functions_differ(first: object, second: object) -> bool:
-    """As far as their fingerprints can tell."""
+    """True if the two functions' fingerprints differ."""
     ours = of_function(first)
     theirs = of_function(second)
     return any(ours[version] != theirs[version] for version in ours.keys() & theirs.keys())
 
 
 def of_weights(backbone: nn.Module) -> str:
-    """Of every value that this rank holds."""
+    """Return a fingerprint of every value that this rank holds."""
     digest = hashlib.sha256()
     for name, tensor in _weights(backbone):
         local = tensor.to_local() if hasattr(tensor, "to_local") else tensor
@@ -65,7 +65,7 @@ def of_weights(backbone: nn.Module) -> str:
 
 
 def of_sampled_weights(backbone: nn.Module) -> str:
-    """A quick one that tells checkpoints apart. A cast to bfloat16 or float64 leaves it alone."""
+    """Return a quick fingerprint of a checkpoint, which a cast to bfloat16 or float64 keeps."""
     digest = hashlib.sha256()
     for _, tensor in _weights(backbone):
         digest.update(repr(tuple(tensor.shape)).encode())
@@ -103,7 +103,7 @@ class _ByValue(pickle.Pickler):
 
 
 def _weights(backbone: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    """With the buffers that a state dict would hold. It is not made, since hooks may gather it."""
+    """List the parameters and saved buffers. A state dict would run hooks that may gather them."""
     for path, module in unwrapped(backbone).named_modules():
         caches = getattr(module, "_non_persistent_buffers_set", ())
         own = *module.named_parameters(path, False), *module.named_buffers(path, False)
@@ -128,7 +128,7 @@ def _of_tensor(tensor: Tensor) -> bytes:
 
 
 def _essence(value: Any, depth: int = 0) -> object:
-    """What a function does, without its name, its file or its arguments' names."""
+    """Describe what a function does, without its name, its file or its arguments' names."""
     if isinstance(value, _PLAIN):
         return value
     if depth > _MOST_DEPTH:

@@ -28,7 +28,7 @@ _HELD: dict[object, set[nn.Module]] = {}
 
 
 def while_frozen(backbone: nn.Module, action: Callable[[], T]) -> T:
-    """In eval mode, with no gradients. The last pass to end gives each module its mode back."""
+    """Run in eval mode, with no gradients. The last pass to end restores each module's mode."""
     if torch.compiler.is_compiling():
         return _traced_while_frozen(backbone, action)
     this_pass = object()
@@ -72,7 +72,7 @@ def _release(this_pass: object) -> None:
 
 
 def _resume_training(module: nn.Module) -> None:
-    """Its own `train` may drop what it cached in eval mode, which training would leave stale."""
+    """Call the module's own `train`, which may drop what it cached in eval mode."""
     modes = {part: part.training for part in module.modules()}
     try:
         module.train()
@@ -82,7 +82,7 @@ def _resume_training(module: nn.Module) -> None:
 
 
 def _traced_while_frozen(backbone: nn.Module, action: Callable[[], T]) -> T:
-    """The compiler can trace neither a lock nor what other threads share."""
+    """Freeze without a lock or shared state, neither of which the compiler can trace."""
     training = [module for module in backbone.modules() if module.training]
     try:
         for module in training:
@@ -169,7 +169,7 @@ def _has_compiled_method(kind: type) -> bool:
 
 @contextlib.contextmanager
 def without_trace(backbone: nn.Module) -> Iterator[None]:
-    """For extra passes: afterwards the backbone's buffers and the generators are as they were."""
+    """Leave the backbone's buffers and the generators as they were before an extra pass."""
     copies = _copy_buffers(backbone)
     try:
         with _rewinding(device_of(backbone) or torch.device("cpu")), eager(backbone):
@@ -181,7 +181,7 @@ def without_trace(backbone: nn.Module) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _rewinding(device: torch.device) -> Iterator[None]:
-    """All threads share the generators, and another's numbers would repeat. Then they run on."""
+    """Rewind the generators, unless another thread is alive and its numbers would repeat."""
     if not _is_only_thread():
         yield
         return
@@ -202,7 +202,7 @@ def _rewinding(device: torch.device) -> Iterator[None]:
 
 
 def _is_only_thread() -> bool:
-    """But for those of progress bars and notebooks, which draw nothing."""
+    """True if the only other threads are of progress bars and notebooks, which draw nothing."""
     others = (
         thread for thread in threading.enumerate() if thread is not threading.current_thread()
     )
@@ -217,7 +217,7 @@ class _Copy(NamedTuple):
 
 
 def _copy_buffers(backbone: nn.Module) -> list[_Copy]:
-    """The smallest first, as many as are cheap. Counters and running statistics are small."""
+    """Copy as many buffers as are cheap, smallest first. Counters and statistics are small."""
     buffers = [
         (module, name, buffer)
         for module in backbone.modules()

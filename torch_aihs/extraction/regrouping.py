@@ -29,7 +29,7 @@ class Regrouper:
         self._is_sound: bool | None = None
 
     def held(self, inputs: object) -> Call | None:
-        """If they may be regrouped: their call, copied, since a loader may reuse its tensors."""
+        """Copy the inputs' call if they may be regrouped, since a loader may reuse its tensors."""
         extractor = self._extractor
         if self._is_sound is False or not extractor.reading.tests_padding:
             return None
@@ -42,7 +42,7 @@ class Regrouper:
         return call.map(lambda _, value: value.clone() if isinstance(value, Tensor) else value)
 
     def extract(self, calls: list[Call]) -> list[tuple[ByLayer, int]] | None:
-        """What the extractor gives for each call, or None if they are better run one by one."""
+        """Return each call's features, or None if the calls are better run one by one."""
         extractor = self._extractor
         try:
             results = while_frozen(extractor.backbone, functools.partial(self._extract, calls))
@@ -86,7 +86,7 @@ class Regrouper:
     def _passes_test(
         self, calls: list[Call], reals: list[Tensor], merged: Call, real: Tensor
     ) -> bool:
-        """Whether two of the most padded examples keep the features of their plain pass."""
+        """True if two of the most padded examples keep the features of their plain pass."""
         extractor = self._extractor
         most_padded = int(np.argmax([int((~own).sum(1).max()) for own in reals]))
         own = reals[most_padded]
@@ -105,7 +105,7 @@ class Regrouper:
 
 
 def _groups(lengths: np.ndarray, most: int, overhead: int) -> list[list[int]]:
-    """The rows, cut where that leaves the least work. No group has over `most`."""
+    """Cut the rows into groups of at most `most`, where that leaves the least work."""
     order = np.argsort(lengths, kind="stable")
     distinct, counts = np.unique(lengths, return_counts=True)
     ends = np.concatenate([[0], counts.cumsum()])
@@ -128,7 +128,7 @@ def _groups(lengths: np.ndarray, most: int, overhead: int) -> list[list[int]]:
 
 
 def _merged(calls: list[Call], reals: list[Tensor]) -> Call:
-    """One call for all their examples, padded to the longest."""
+    """Make one call of all the batches' examples, padded to the longest."""
     if len(calls) == 1:
         return calls[0]
     others = [call.map(lambda _, value: isinstance(value, Tensor) or value) for call in calls]
@@ -141,7 +141,7 @@ def _merged(calls: list[Call], reals: list[Tensor]) -> Call:
 
 
 def _joined(parts: tuple[Tensor, ...], reals: list[Tensor]) -> Tensor:
-    """One argument of each batch."""
+    """Join one argument of every batch."""
     pairs = list(zip(parts, reals, strict=True))
     if any(part.shape[:1] != real.shape[:1] for part, real in pairs):
         if not all(torch.equal(part, parts[0]) for part in parts):
@@ -163,7 +163,7 @@ def _joined(parts: tuple[Tensor, ...], reals: list[Tensor]) -> Tensor:
 
 
 def _share(by_layer: ByLayer, start: int, own: Tensor, of_all: Tensor) -> ByLayer:
-    """One batch's features. `own` is its mask, and `of_all` that of the merged call."""
+    """Cut out one batch's features. `own` is its mask, and `of_all` that of the merged call."""
     rows = slice(start, start + len(own))
     shares = {}
     for name, (values, real, _) in by_layer.items():

@@ -43,14 +43,14 @@ class Column(NamedTuple):
         return functools.reduce(torch.promote_types, dtypes)
 
     def read(self, rows: Rows) -> Tensor:
-        """A view, where that is possible."""
+        """Return the rows, as a view where that is possible."""
         is_whole = len(self.layers) == len(self.layers[0]) == 1
         if is_whole and isinstance(rows, range):
             return taken(self.layers[0][0], rows)
         return self.copy(rows, self.dtype)
 
     def copy(self, rows: Rows, dtype: torch.dtype) -> Tensor:
-        """A large one lies in a temporary file."""
+        """Copy the rows. A large copy lies in a temporary file."""
         if self.device.type != "cpu" or not len(rows):
             return self._block(rows).to(dtype, copy=True)
         buffer = Buffer(share=1)
@@ -96,7 +96,7 @@ class Notes(NamedTuple):
         )
 
     def group_ids(self, ranks: Ranks) -> Tensor | None:
-        """Every rank must call it."""
+        """Return each row's group, numbered alike on every rank. All of them must call it."""
         ids = GroupIds()
         return ids.in_order(None if self.groups is None else ids.encode(self.groups), ranks)
 
@@ -131,7 +131,7 @@ class Contents(NamedTuple):
         return self.columns[name].read(self.rows)
 
     def at(self, rows: Rows) -> Self:
-        """`rows` counts among the present ones, upwards if it is a range."""
+        """Select rows, counted among the present ones. A range must go upwards."""
         picked: Rows
         if isinstance(rows, range):
             picked = self.rows[rows.start : rows.stop : rows.step]
@@ -140,7 +140,7 @@ class Contents(NamedTuple):
         return self._replace(rows=picked, notes=self.notes.at(rows))
 
     def regrouped(self, names: Mapping[str, Sequence[str]]) -> Self:
-        """Each new name holds those old ones side by side."""
+        """Put old features side by side, under each new name."""
         columns = {
             new: Column(tuple(layer for name in old for layer in self.columns[name].layers))
             for new, old in names.items()

@@ -145,7 +145,7 @@ class Loading:
             self.doubts.say(doubt)
 
     def _recall(self, waiting: _Waiting) -> bool:
-        """Whether the folder has this batch's features."""
+        """Take this batch's features from the folder. False if it lacks them."""
         journal = self.journal
         shape = None if journal is None else journal.recall(waiting.fingerprint, waiting.number)
         if journal is None or shape is None:
@@ -236,7 +236,7 @@ class Loading:
         return naming(f"{self.place}batch {number}")
 
     def _with_room(self, extract: Callable[[], T]) -> T:
-        """A longer batch than the first may need the memory that the kept features have taken."""
+        """Run the pass, and free the kept features' memory if a longer batch needs it."""
         try:
             return extract()
         except torch.OutOfMemoryError:
@@ -262,7 +262,7 @@ class Loading:
                     module.reshard()
 
     def _shared(self, features: dict[str, Tensor]) -> dict[str, Tensor]:
-        """A rank that had no batches learns how they are read from one that had."""
+        """Tell a rank that had no batches how they are read, from one that had some."""
         extractor = self.extractor
         remedies = [tested.remedy for tested in extractor.remedies.values()]
         remedy = max(self.ranks.gather(max([extractor.reading.remedy, Remedy.MASKED, *remedies])))
@@ -278,7 +278,7 @@ class Loading:
 
 
 def _ends_window(number: int) -> bool:
-    """The first windows have 1, 2 and 4 batches, so that a fault shows early."""
+    """True if a window of batches is full. The first have 1, 2 and 4, to show faults early."""
     return number in (0, 2) or number % _WINDOW == _WINDOW - 2
 
 

@@ -19,7 +19,7 @@ class FeatureStore:
             layer.append(x)
 
     def move_to_host(self) -> bool:
-        """Whether that freed any of a GPU's memory."""
+        """Move the features to the host. True if that freed any of a GPU's memory."""
         freed = [layer.move_to_host() for layer in self._layers.values()]
         return any(freed)
 
@@ -63,7 +63,7 @@ class NoteStore:
         return self._weights.finish()
 
     def _pad_weights(self) -> None:
-        """The rows of a batch without weights count once."""
+        """Give a weight of 1 to the rows of batches that had none."""
         missing = len(self.examples) - len(self._weights)
         self._weights.append(torch.ones(missing, dtype=torch.float64, device="cpu"))
 

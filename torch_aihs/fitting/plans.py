@@ -11,7 +11,7 @@ from torch_aihs.kernels.precision import has_float64
 from torch_aihs.kernels.system import Problems
 from torch_aihs.planning import planner
 from torch_aihs.planning.plan import Plan
-from torch_aihs.planning.workload import Batch
+from torch_aihs.planning.workload import BatchShape
 from torch_aihs.rows.stored import StoredDesign
 
 
@@ -51,7 +51,7 @@ def direct_plan(
         return None
     n, d = x.shape[-2:]
     is_wide = n - options.fit_intercept < d
-    batch = Batch(x.shape[:-2].numel(), n, d, n_targets, is_wide, options.dtype, device)
+    batch = BatchShape(x.shape[:-2].numel(), n, d, n_targets, is_wide, options.dtype, device)
     return planner.direct_plan(batch, options.request())
 
 

@@ -42,7 +42,7 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
 
 
 def as_features(x: ArrayLike) -> Tensor:
-    """Like `as_tensor`, but SciPy's or torch's sparse matrix becomes a coalesced COO tensor."""
+    """Convert as `as_tensor` does, but turn any sparse matrix into a coalesced COO tensor."""
     is_torch = isinstance(x, Tensor)
     is_sparse = x.layout != torch.strided and not x.is_nested if is_torch else hasattr(x, "tocsr")
     if not is_sparse:
@@ -84,7 +84,7 @@ def _from_numpy(name: str, value: ArrayLike) -> Tensor:
 
 
 def is_memory_mapped(tensor: Tensor) -> bool:
-    """Whether a large tensor lies in a file. Neither NumPy views nor torch remember; Linux does."""
+    """True if a large tensor lies in a file. NumPy's views and torch forget that, but not Linux."""
     if not tensor.is_cpu or tensor.is_sparse or tensor.nbytes < budget_of().least_mapped_bytes:
         return False
     try:
@@ -101,7 +101,7 @@ def is_memory_mapped(tensor: Tensor) -> bool:
 
 
 def to_json_bytes(fields: dict[str, Any]) -> Tensor:
-    """A tensor of bytes fits every store of state dicts, safetensors included."""
+    """Encode as a tensor of bytes, which fits every store of state dicts, safetensors included."""
     return torch.tensor(list(json.dumps(fields).encode()), dtype=torch.uint8, device="cpu")
 
 

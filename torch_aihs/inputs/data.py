@@ -33,7 +33,10 @@ def check_data(
     out_features: int | None = None,
     groups: Tensor | None = None,
 ) -> Data:
-    """Leading dimensions all count as rows. Class indices need `out_features`. `groups` are ids."""
+    """Convert and check the user's rows.
+
+    Leading dimensions all count as rows. Class indices need `out_features`. `groups` are ids.
+    """
     x = as_features(x).detach()
     y = as_tensor("y", y).detach()
     return data_of(x, y, sample_weight, in_features, out_features, groups)
@@ -47,7 +50,7 @@ def data_of(
     out_features: int | None = None,
     groups: Tensor | None = None,
 ) -> Data:
-    """The same, for an x and a y that are already converted."""
+    """Check an x and a y that are already converted, as `check_data` does."""
     check_matrix(x)
     d = x.shape[-1]
     if in_features not in (None, d):
@@ -87,7 +90,7 @@ def _one_for_each_row(name: str, values: Tensor, x: Tensor) -> Tensor:
 
 
 def _check_targets(y: Tensor, x: Tensor, out_features: int | None) -> tuple[Tensor, int]:
-    """y as a matrix or as class indices, and the number of targets."""
+    """Return y as a matrix or as class indices, and the number of targets."""
     rows = x.shape[:-1]
     if y.shape != rows and y.shape[:-1] != rows:
         raise rows_error("y", y, x, may_have_targets=True)
@@ -135,7 +138,7 @@ def _check_weight(sample_weight: ArrayLike, x: Tensor) -> Tensor:
 
 
 def require_finite(name: str, values: Tensor) -> None:
-    """A slow scan that says where the fault lies. Call it once a fast pass has found one."""
+    """Say where a non-finite value lies. It is slow, so call it once a fast pass has found one."""
     if not values.is_floating_point():
         return
     count = 0
@@ -161,7 +164,7 @@ def require_finite(name: str, values: Tensor) -> None:
 
 
 def count_rows(data: Data, ranks: Ranks) -> tuple[int, int]:
-    """All the ranks' rows, and those of them that have a positive weight. There must be some."""
+    """Count all the ranks' rows, and those of positive weight. There must be some."""
     weighted = len(data.x) if data.weight is None else int(data.weight.count_nonzero())
     counts = ranks.gather((len(data.x), weighted))
     n_rows = sum(stored for stored, _ in counts)
@@ -171,7 +174,7 @@ def count_rows(data: Data, ranks: Ranks) -> tuple[int, int]:
 
 
 def yields_batches(value: object) -> bool:
-    """An array can be iterated too, but gives rows."""
+    """True for an iterable of batches. An array can be iterated too, but gives rows."""
     iterable = hasattr(value, "__iter__") or hasattr(value, "__getitem__")
     return iterable and not hasattr(value, "shape")
 
@@ -198,7 +201,7 @@ def with_counts(data: Data, counts: Tensor) -> Data:
 
 
 def split_batch(batch: object) -> tuple[Any, Any, Any]:
-    """x, y, and the weights or None."""
+    """Return x, y, and the weights or None."""
     if not isinstance(batch, tuple | list):
         given = type(batch).__name__
     elif len(batch) == 2:

@@ -12,7 +12,7 @@ from torch_aihs.planning.budget import budget_of
 
 
 def check_probabilities(data: Data, is_softmax: bool) -> Data:
-    """Targets for a logistic loss."""
+    """Check that y holds targets that a logistic loss can fit."""
     y = data.y
     if y.ndim == 1 or not len(y):
         return data
@@ -37,7 +37,7 @@ def check_probabilities(data: Data, is_softmax: bool) -> Data:
 
 
 def is_two_valued(y: Tensor) -> bool:
-    """Whether it holds class indices, or only 0 and 1, or only −1 and 1."""
+    """True if y holds class indices, or only 0 and 1, or only −1 and 1."""
     if y.ndim == 1 or y.dtype == torch.bool:
         return True
     for block in y.split(budget_of().block_values // y.shape[1] + 1):
@@ -48,7 +48,7 @@ def is_two_valued(y: Tensor) -> bool:
 
 
 def class_totals(data: Data, ranks: Ranks, of_zeros: bool = False) -> Tensor:
-    """The weight of each class or each label's ones, on the host. Or that of their zeros."""
+    """Return the weight of each class, or of each label's ones or zeros, on the host."""
     weight = weights_of(data).cpu()
     totals = weight.new_zeros(data.n_targets)
     if data.y.ndim == 1:
@@ -73,7 +73,7 @@ class OutputCounts(NamedTuple):
 def count_outputs(
     data: Data, is_softmax: bool, fit_intercept: bool, ranks: Ranks = ALONE
 ) -> tuple[Data, OutputCounts]:
-    """Also the data without the outputs that do not vary, unless none does."""
+    """Return the data without the outputs that never vary (unless none does), and their counts."""
     count_rows(data, ranks)
     ones = class_totals(data, ranks)
     if is_softmax:
@@ -91,7 +91,7 @@ def count_outputs(
 
 
 def _least_mistake(data: Data) -> float:
-    """Soft targets have no sides."""
+    """Return the least that a row on the wrong side costs. Soft targets have no sides."""
     if data.y.ndim == 2 and any(part.frac().any() for part in data.y.split(4096)):
         return 0.0
     weight = weights_of(data)
@@ -99,7 +99,7 @@ def _least_mistake(data: Data) -> float:
 
 
 def _only(data: Data, kept: Tensor) -> Data:
-    """The data with only these columns of its targets."""
+    """Keep only these columns of the targets."""
     count = int(kept.sum())
     kept = kept.to(data.y.device)
     if data.y.ndim == 2:

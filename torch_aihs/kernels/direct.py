@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import Block
-from torch_aihs.kernels.system import Problems, Step, System
+from torch_aihs.kernels.system import Problems, Step, WholeSystem
 
 _EPS = torch.finfo(torch.float64).eps
 # The trace of the inverse Gram matrix, scaled to a unit diagonal, up to which its factor has six
@@ -77,11 +77,11 @@ def direct(problems: Problems, out: Answers) -> None:
 
 
 def direct_twin(problems: Problems, out: Answers) -> None:
-    system = System(problems)
+    system = WholeSystem(problems)
     write_answers(system, solve_in_float64(system), out)
 
 
-def solve_in_float64(system: System) -> Measured:
+def solve_in_float64(system: WholeSystem) -> Measured:
     scale = system.factorise().sqrt()
     probes = np.random.default_rng(0).standard_normal((scale.shape[1], _PROBES))
     image = system.whitened(scale * torch.from_numpy(probes).to(scale.device))
@@ -103,12 +103,12 @@ def solve_in_float64(system: System) -> Measured:
     return Measured(step.coef, error, squared_size(system, step))
 
 
-def squared_size(system: System, step: Step) -> Tensor:
-    """‖W‖²_A."""
+def squared_size(system: WholeSystem, step: Step) -> Tensor:
+    """Return ‖W‖²_A."""
     return step.fitted.square().sum(1) + system.alpha * step.coef.square().sum(1)
 
 
-def write_answers(system: System, solution: Measured, out: Answers) -> None:
+def write_answers(system: WholeSystem, solution: Measured, out: Answers) -> None:
     """Round the solution to the answers' dtype, and count that in its error."""
     rounded = out.coef.copy_(solution.coef).double()
     out.intercept.copy_((system.y_mean - system.x_mean @ rounded)[:, 0])
@@ -125,7 +125,7 @@ def write_answers(system: System, solution: Measured, out: Answers) -> None:
 
 
 def _in_range(values: Tensor, squares: Tensor | None = None) -> Tensor:
-    """Whether each of a problem's columns is all zero, or safe to square."""
+    """Mark the problems whose every column is all zero, or safe to square."""
     if squares is None:
         squares = values.square().sum(1)
     is_safe = (squares > 1 / _SQUARE_LIMIT) & (squares < _SQUARE_LIMIT)

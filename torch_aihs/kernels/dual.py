@@ -113,5 +113,5 @@ class DenseDualForm(DualForm):
 
 
 def runs_compiled(x: Tensor) -> bool:
-    """The kernels take one matrix at a time, and are quickest if it is stored column by column."""
+    """True if the kernels serve. They take one matrix, and are quickest if it is column-major."""
     return x.shape[:-2].numel() == 1 and native.serves(x.device)

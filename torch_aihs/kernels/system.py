@@ -36,14 +36,14 @@ class Problems(NamedTuple):
 
 
 class Step(NamedTuple):
-    """An approximate solution of a `System`."""
+    """An approximate solution of a `WholeSystem`."""
 
     coef: Tensor  # W
     fitted: Tensor  # XW
     residual: Tensor  # of the primal or the dual equations
 
 
-class System:
+class WholeSystem:
     """The problems' rows in float64, and the Cholesky factors of their smaller Gram matrices.
 
     Attributes:
@@ -78,7 +78,7 @@ class System:
             self.dual = DenseDualForm(self.x, self.root[..., 0], self.fit_intercept)
 
     def _centred(self, values: Tensor, by_column: bool = False) -> tuple[Tensor, Tensor]:
-        """A centred float64 copy, and the mean."""
+        """Return a centred float64 copy, and the mean."""
         if by_column:
             copy = native.empty(values.mT.shape, torch.float64, values.device).mT
         else:
@@ -103,7 +103,7 @@ class System:
         return diagonal.where(failed[:, None] == 0, math.nan)[..., None]
 
     def whitened(self, values: Tensor) -> Tensor:
-        """L⁻¹·values, for the factor L."""
+        """Return L⁻¹·values, for the factor L."""
         return torch.linalg.solve_triangular(self._lower, values.to(self._lower), upper=False)
 
     def solve(self, values: Tensor) -> Tensor:
@@ -111,11 +111,11 @@ class System:
         return torch.linalg.solve_triangular(self._lower.mT, half, upper=True).double()
 
     def transposed(self, values: Tensor) -> Tensor:
-        """Xᵀ·values, in the order that reads X along its rows."""
+        """Return Xᵀ·values, in the order that reads X along its rows."""
         return (values.mT @ self.x).mT
 
     def steps(self) -> Iterator[Step]:
-        """The solution, and then each refinement of it, for ever."""
+        """Yield the solution, and then each refinement of it, for ever."""
         if self.dual is None:
             return self._primal_steps()
         return self._dual_steps(self.dual)

@@ -5,14 +5,14 @@ from torch import Tensor
 
 
 def moved(values: Tensor, like: Tensor) -> Tensor:
-    """`values.to(like)`, but in two steps: in one, MPS fails to widen, or does it wrongly."""
+    """Return `values.to(like)`, in two steps. In one, MPS fails to widen, or does it wrongly."""
     if values.is_cpu:
         return values.to(like.dtype).to(like.device)
     return values.to(like.device).to(like.dtype)
 
 
 def to_host(*tensors: Tensor) -> list[Tensor]:
-    """All of them, for one wait. Those on a device must keep their values in the widest's dtype."""
+    """Download all for one wait. Those on a device must keep their values in the widest dtype."""
     away = [tensor for tensor in tensors if not tensor.is_cpu]
     if len(away) < 2:
         return [tensor.cpu() for tensor in tensors]
@@ -21,7 +21,7 @@ def to_host(*tensors: Tensor) -> list[Tensor]:
 
 
 def to_device(device: torch.device, *tensors: Tensor) -> list[Tensor]:
-    """Small host tensors of one dtype, in one copy for which the host need not wait."""
+    """Upload small tensors of one dtype, in one copy for which the host need not wait."""
     if device.type == "cpu":
         return list(tensors)
     joined = torch.cat([tensor.reshape(-1) for tensor in tensors])
@@ -34,7 +34,7 @@ def _cut(joined: Tensor, like: list[Tensor]) -> list[Tensor]:
 
 
 def streamed(block: Tensor, device: torch.device) -> Tensor:
-    """One of many blocks. It is pinned while the GPU still works on the one before."""
+    """Upload one of many blocks. It is pinned while the GPU still works on the one before."""
     if block.is_cpu and device.type == "cuda":
         block = block.contiguous().pin_memory()
     return block.to(device)

@@ -106,7 +106,7 @@ class Head(nn.Linear):
         self._take(fit(data, options).solution)
 
     def _take(self, solution: Solution) -> None:
-        """The solution of rows that were fitted whole."""
+        """Keep the solution of rows that were fitted whole."""
         self._install(solution)
 
     def _install(self, solution: Solution, **attributes: Any) -> None:
@@ -120,7 +120,7 @@ class Head(nn.Linear):
         completely(change)
 
     def _write(self, name: str, values: Tensor) -> None:
-        """In place, since an optimiser may hold the parameter."""
+        """Write in place, since an optimiser may hold the parameter."""
         parameter = getattr(self, name)
         if parameter is None:
             return

@@ -227,7 +227,7 @@ class AoptIHSLinear(Head):
         return self
 
     def statistics_dict(self) -> dict[str, Tensor]:
-        """A copy of the statistics as plain CPU tensors, for `torch.save` or safetensors."""
+        """Copy the statistics as plain CPU tensors, for `torch.save` or safetensors."""
         with self._lock(), isolated(self.weight.device):
             stream = self._required_stream().flushed()
             self._memory = self._memory._replace(stream=stream)  # so that the work is not repeated

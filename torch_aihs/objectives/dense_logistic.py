@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.01
 _LEAST_CHANCE = 1e-100
 
 
-class Rows(Protocol):
+class Products(Protocol):
     """A matrix Z of shape (rows, features + 1), as its products."""
 
     def times(self, point: Tensor) -> Tensor: ...
@@ -29,7 +29,7 @@ class Rows(Protocol):
     def transposed(self, values: Tensor) -> Tensor: ...
 
 
-class Evaluation(NamedTuple):
+class DenseAt(NamedTuple):
     point: Tensor
     value: Tensor  # (problems, 1, 1)
     gradient: Tensor  # which points downhill
@@ -48,7 +48,7 @@ class DenseLogistic:
     """
 
     def __init__(
-        self, rows: Rows, y: Tensor, weight: Tensor, penalty: Tensor, n_classes: int
+        self, rows: Products, y: Tensor, weight: Tensor, penalty: Tensor, n_classes: int
     ) -> None:
         self._rows = rows
         self.weight = weight
@@ -69,28 +69,28 @@ class DenseLogistic:
             return direction
         return direction - direction.mean(1, keepdim=True)
 
-    def evaluate(self, point: Tensor) -> Evaluation:
+    def evaluate(self, point: Tensor) -> DenseAt:
         logits = _padded(self._rows.times(point))
         residuals, losses, chances = softmax_link(logits, self._y.expand_as(logits), damping=0)
         pull = self.penalty * point
         value = self.inner(self.weight, losses) + self.inner(point, pull) / 2
         gradient = self._gradient(self.weight * residuals) - pull
-        return Evaluation(point, value, self.project(gradient), logits, chances)
+        return DenseAt(point, value, self.project(gradient), logits, chances)
 
-    def linearised(self, at: Evaluation, chances: Tensor) -> Evaluation:
+    def linearised(self, at: DenseAt, chances: Tensor) -> DenseAt:
         """With these probabilities for its own, and the gradient of their first-order update."""
         expected = chances * (1 + _mismatch(at.logits, chances))
         change = self._gradient(self.weight * (at.chances - expected))
         return at._replace(gradient=at.gradient + self.project(change), chances=chances)
 
-    def towards(self, at: Evaluation, chances: Tensor) -> tuple[Tensor, Tensor]:
+    def towards(self, at: DenseAt, chances: Tensor) -> tuple[Tensor, Tensor]:
         """That update, kept positive. Also how far the result is from the point's probabilities."""
         chances = chances * (1 + _mismatch(at.logits, chances)).clamp_(min=_LEAST_SHARE)
         chances = (chances / chances.sum(1, keepdim=True)).clamp_(min=_LEAST_CHANCE)
         excess = chances.log() - at.logits.log_softmax(1)
         return chances, self.inner(self.weight * chances, excess)
 
-    def rounding_floor(self, at: Evaluation) -> Tensor:
+    def rounding_floor(self, at: DenseAt) -> Tensor:
         """The relative gap that rounding the terms of the logits would leave."""
         terms = 1 + self.inner(at.point, at.point) / self.weight.sum(2, keepdim=True)
         return _EPS**2 * terms
@@ -99,7 +99,7 @@ class DenseLogistic:
         """Twice the most that a quadratic with this gradient can fall, since H ≥ the penalty."""
         return self.inner(residual, residual * self._compliance)
 
-    def duality_gap(self, at: Evaluation, direction: Tensor) -> Tensor:
+    def duality_gap(self, at: DenseAt, direction: Tensor) -> Tensor:
         """A bound on how far `at` is above the minimum, which is tight after Newton's step.
 
         Any probabilities q give the bound Σ wᵢ·KL(qᵢ‖pᵢ) + ‖the gradient with q for p‖² / 2alpha.
@@ -126,7 +126,7 @@ class DenseLogistic:
 class Hessian:
     """At one point. `x` is the objective's Z written out, perhaps rounded."""
 
-    def __init__(self, objective: DenseLogistic, at: Evaluation, x: Tensor) -> None:
+    def __init__(self, objective: DenseLogistic, at: DenseAt, x: Tensor) -> None:
         self._objective = objective
         self._x = x
         self._top = at.chances.max(1, keepdim=True).indices

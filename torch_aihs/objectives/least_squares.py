@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_aihs.rows.stored import StoredDesign
 
 
-class Evaluation(NamedTuple):
+class QuadraticAt(NamedTuple):
     """What one pass over the rows finds at W."""
 
     coef: Tensor
@@ -40,14 +40,14 @@ class LeastSquares:
         self.design.forget_moments()
         return True
 
-    def evaluate(self, coef: Tensor) -> Evaluation:
+    def evaluate(self, coef: Tensor) -> QuadraticAt:
         sums = self.design.residual_sums(coef, with_targets=self._right_side is None)
         products = sums.products
         if self._right_side is not None:
             products = products + self._right_side
         gradient = torch.addcmul(products, self.alpha, coef, value=-1)
         gain = sums.fitted_squares + (coef * (products + gradient)).sum(0)
-        return Evaluation(coef, gradient, gain, sums.residual_squares)
+        return QuadraticAt(coef, gradient, gain, sums.residual_squares)
 
     def hessian_product(self, direction: Tensor, targets: Tensor | None = None) -> Tensor:
         """AU. With `targets`, the other columns are zero, and cost nothing."""

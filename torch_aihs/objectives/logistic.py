@@ -19,7 +19,7 @@ _LEAST_STIFFNESS = 1e-14
 _LEAST_UNPENALISED = 1e-6
 
 
-class Evaluation(NamedTuple):
+class LogisticAt(NamedTuple):
     """What one pass over the rows finds at a point."""
 
     point: Tensor  # W over b: see rows/logits.py
@@ -51,20 +51,20 @@ class Logistic:
 
     def evaluate(
         self, point: Tensor, thinning: Thinning | None = None, damping: float = 0.0
-    ) -> Evaluation:
+    ) -> LogisticAt:
         """With `thinning`, also the Hessian, at the probabilities p + damping·(y − p)."""
         products, losses = loss_sums(self.design, point, self.is_softmax, thinning, damping)
         penalty = self._penalty * point
         value = losses + self.inner(point, penalty) / 2
         hessian = None if thinning is None else thinning.finish()
-        return Evaluation(point, value, self.project(products - penalty), hessian)
+        return LogisticAt(point, value, self.project(products - penalty), hessian)
 
-    def hessian_product(self, at: Evaluation, direction: Tensor) -> Tensor:
+    def hessian_product(self, at: LogisticAt, direction: Tensor) -> Tensor:
         assert at.hessian is not None
         product = thinned_product(self.design, at.hessian, direction)
         return product.addcmul_(self._penalty, direction)
 
-    def compliance(self, at: Evaluation) -> Tensor:
+    def compliance(self, at: LogisticAt) -> Tensor:
         """For each weight, about the most that the inverse Hessian can make of its gradient."""
         moments = self.design.moments
         squares = moments.x_squares[:, None]
@@ -76,7 +76,7 @@ class Logistic:
         of_bias = (of_weights * squares).sum(0, keepdim=True) / moments.weight
         return torch.cat([of_weights, of_bias])
 
-    def rounding_floor(self, at: Evaluation) -> Tensor:
+    def rounding_floor(self, at: LogisticAt) -> Tensor:
         """The relative gap that rounding the terms of the logits would leave."""
         design = self.design
         terms = design.term_norms(at.point[:-1]) / design.moments.weight.sqrt()

@@ -45,7 +45,7 @@ class CostModel:
         return _PASSES_OF_SEARCH * self._step_seconds()
 
     def steps(self, plan: Plan) -> float:
-        """With a sketch of m rows, the error falls by about √(d/m) a step, or faster near n."""
+        """Predict a sketch's steps. With m rows, each leaves √(d/m) of the error, or less."""
         if plan.remainder == "exact":
             return _REFINEMENTS_OF_16_BITS if plan.in_16_bits else _REFINEMENTS
         work = self._work

@@ -8,7 +8,7 @@ from torch_aihs.planning.budget import budget_of, forced
 from torch_aihs.planning.costs import CostModel
 from torch_aihs.planning.plan import Method, Plan, Route, Search
 from torch_aihs.planning.refusals import BYTES_PER_ENTRY
-from torch_aihs.planning.workload import Batch, Request, Workload
+from torch_aihs.planning.workload import BatchShape, Request, Workload
 
 # Below this, torch's overhead for each operation exceeds the whole C++ solve.
 _TINY_FLOPS = 6e7
@@ -38,7 +38,7 @@ _BYTES_PER_VALUE = 32
 _BYTES_PER_LOGIT = 160
 
 
-def direct_plan(batch: Batch, request: Request) -> Plan | None:
+def direct_plan(batch: BatchShape, request: Request) -> Plan | None:
     """Return the plan that solves tiny or wide problems whole, or None if they must iterate."""
     asks_for_sketch = request.sketch_size is not None or request.remainder in ("sketch", "ridge")
     asks_for_steps = request.tol == 0 or request.directions == "steepest" or request.shows_steps

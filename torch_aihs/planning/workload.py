@@ -29,7 +29,7 @@ class Request(NamedTuple):
     shows_steps: bool  # whether a callback watches them
 
 
-class Batch(NamedTuple):
+class BatchShape(NamedTuple):
     """Dense problems of one shape, which lie whole on one device."""
 
     n_problems: int

@@ -92,7 +92,7 @@ class ClassBlocks:
         return torch.cat([coef.T, bias[None]])
 
     def _solve_scaled(self, values: Tensor) -> Tensor:
-        """(UᵀU + I)⁻¹v for each block's rows v."""
+        """Return (UᵀU + I)⁻¹v for each block's rows v."""
         factors = self._factors
         if self._is_low_rank:
             terms = terms_of(factors)
@@ -102,7 +102,7 @@ class ClassBlocks:
         return torch.linalg.solve_triangular(factors, half, upper=True).mT
 
     def _centred(self, classes: slice, augmented: Tensor) -> Tensor:
-        """X, from these classes' sampled rows of [X 1], which it overwrites."""
+        """Return X from these classes' sampled rows of [X 1], which are overwritten."""
         rows = augmented[..., :-1]
         ones = augmented[..., -1:]
         if self._fit_intercept:  # centring on the block's own mean separates the bias
@@ -115,7 +115,7 @@ class ClassBlocks:
         return rows
 
     def _factor(self, classes: slice, rows: Tensor, ridge: Tensor) -> None:
-        """From these classes' U, which it overwrites, and D."""
+        """Factor these classes' blocks from D and U, which is overwritten."""
         self._scale[classes] = ridge.where(ridge > 0, 1).rsqrt()
         rows.mul_(self._scale[classes, None].to(rows))
         # 16-bit factors act as a ridge, which is below the jitter.
@@ -132,7 +132,7 @@ class ClassBlocks:
 
 
 def _affordable(design: StoredDesign, n_classes: int, wanted: int, dtype: torch.dtype) -> int:
-    """The rows behind each block, of those that are wanted."""
+    """Return how many of the wanted rows each block can have."""
     d = design.n_features
     room = min(design.gathered(budget_of(design.device).preconditioner_bytes))
     most = room // (n_classes * d * dtype.itemsize)
@@ -142,11 +142,11 @@ def _affordable(design: StoredDesign, n_classes: int, wanted: int, dtype: torch.
 
 
 def _unseen(rows: Tensor, squares: Tensor) -> Tensor:
-    """A sample may miss a rare feature. With only alpha to hold it, a step would throw it far."""
+    """Add the curvature of rare features that a sample missed, or a step would throw them far."""
     seen = rows.square().sum(1).to(squares)
     return (_LEAST_SEEN * squares - seen).clamp(min=0)
 
 
 def _jitter(dtype: torch.dtype, m: int, d: int) -> float:
-    """The share of a block's diagonal that rounding may add. Woodbury's identity cancels more."""
+    """Return the share of a diagonal that rounding may add. Woodbury's identity cancels more."""
     return max(torch.finfo(dtype).eps, 1e-15) * (8 * d if m < d else 32)

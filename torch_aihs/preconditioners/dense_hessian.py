@@ -15,7 +15,7 @@ _MOST_LONG_ROWS = 64
 
 
 def long_rows(x: Tensor) -> Tensor:
-    """The indices of the longest. They drag the mean along, so a central row stands in for it."""
+    """Find the longest rows. They drag the mean along, so a central row stands in for it."""
     squares = torch.linalg.vector_norm(x, dim=1).square()
     least, central = squares.min(0)
     distances = (squares - 2 * (x @ x[central]) + least).clamp(min=0).sqrt()
@@ -25,7 +25,7 @@ def long_rows(x: Tensor) -> Tensor:
 
 
 def by_diagonal(x: Tensor, curvature: Tensor, penalty: Tensor) -> Operator:
-    """Good on principal axes, while the rows' curvatures are alike or the penalty is large."""
+    """Invert the diagonal. On principal axes that is good while the curvatures are alike."""
     diagonal = curvature @ x.square() + penalty
     return functools.partial(torch.mul, ratio(torch.ones_like(diagonal), diagonal))
 
@@ -33,7 +33,7 @@ def by_diagonal(x: Tensor, curvature: Tensor, penalty: Tensor) -> Operator:
 def by_blocks(
     x: Tensor, curvature: Tensor, penalty: Tensor, long: Tensor, coupling: Tensor
 ) -> Operator:
-    """With a block for each class, and the coupling of the classes in the `long` rows.
+    """Invert a block for each class, and the coupling of the classes in the `long` rows.
 
     Args:
         curvature: w·p(1 − p), of shape (problems, classes, rows).

@@ -10,7 +10,7 @@ from torch_aihs.rows.dense import scatter_of, triangle_of_blocks
 from torch_aihs.rows.stored import StoredDesign
 
 # Beyond this, a float64 Gram matrix loses half of the digits.
-_MOST_AMPLIFICATION = 1e8
+_MOST_CONDITION = 1e8
 # Each multiplies the error of the seminormal equations by the condition number times eps.
 _CORRECTIONS = 3
 
@@ -34,7 +34,7 @@ class Sketched:
             self.dtype = dtype
             xx, self._xy = map(design.total, scatter_of(matrix, d, dtype))
             factor = GramFactor(design, xx, dtype, has_all_rows=False).inverse(alphas)
-            if factor is not None and factor.amplification < _MOST_AMPLIFICATION:
+            if factor is not None and factor.amplification < _MOST_CONDITION:
                 self.factor: Preconditioner = factor
                 return
         self._triangle = triangle_of_blocks(design, [matrix], matrix.shape[1])

@@ -42,7 +42,7 @@ class BlockUpkeep:
         self._flops_since_built = 0.0
 
     def start(self, design: StoredDesign, alpha: Tensor, is_softmax: bool) -> None:
-        """On a new objective."""
+        """Begin on a new objective."""
         self.release()
         self.dtype = design.working_dtype
         self._design = design
@@ -54,7 +54,7 @@ class BlockUpkeep:
         self._shared = None
 
     def update(self, curvature: Curvature) -> None:
-        """Before each of Newton's steps. Rebuilds the blocks if that is due."""
+        """Rebuild the blocks before one of Newton's steps, if that is due."""
         design = self._design
         if self._blocks is None or self._flops_since_built > _REBUILD_AFTER * self._blocks.flops:
             if self._chooses_size:
@@ -70,7 +70,7 @@ class BlockUpkeep:
         )
 
     def record(self, n_products: int) -> None:
-        """After each of Newton's steps."""
+        """Count what one of Newton's steps cost."""
         self._flops_of_last_step = n_products * self._flops_per_product
         self._flops_since_built += self._flops_of_last_step
 
@@ -84,7 +84,7 @@ class BlockUpkeep:
         return direction
 
     def _next_size(self) -> int:
-        """The most rows whose blocks cost less than the last step did, and no fewer than before."""
+        """Return the most rows whose blocks cost less than the last step, or as many as before."""
         design = self._design
         n = design.n_rows
         d = design.n_features
@@ -98,7 +98,7 @@ class BlockUpkeep:
         return min(max(size, least), most)
 
     def _shared_block(self) -> ClassBlocks:
-        """The Hessian's block where all classes are equally likely."""
+        """Build the Hessian's block for when all classes are equally likely."""
         if self._shared is None:
             design = self._design
             importance = self._importance

@@ -20,7 +20,7 @@ _TOKENS = "For a label on each token or pixel, pass pool='tokens'."
 
 
 def doubt_of(rows: Examples, task: Task, guessed: bool, are_named: bool) -> str | None:
-    """`guessed` says that the user gave neither a task nor n_classes."""
+    """Describe any doubt. `guessed` says that the user gave neither a task nor n_classes."""
     if not len(rows.y):
         return None
     if task.name == "classification":
@@ -48,7 +48,7 @@ def _doubt_of_classes(rows: Examples, are_named: bool) -> str | None:
 def _doubt_of_targets(
     y: Tensor, task: Task, guessed: bool, grids: list[tuple[int, ...]]
 ) -> str | None:
-    """Of amounts, or of labels that do not exclude each other. `grids` are the layers' tokens."""
+    """Describe any doubt of amounts or of several labels. `grids` are the layers' tokens."""
     fillers = [value for value in _FILLERS if _is_filler(y, value)]
     whole = not y.is_floating_point() or bool((y == y.round()).all())
     several = task.n_outputs > 1
@@ -79,7 +79,7 @@ def _all_different(counts: Tensor) -> str | None:
 
 
 def _sentinel(values: Tensor) -> str | None:
-    """A lone label far above the others, of the kind that fills a byte or a field of nines."""
+    """Describe a lone label far above the others, which fills a byte or a field of nines."""
     top = int(values[-1])
     is_filling = set(str(top)) == {"9"} or top in (127, 255, 32767, 65535)
     if len(values) < 2 or not is_filling or top < 2 * int(values[-2]) + _MANY_VALUES:
@@ -104,7 +104,7 @@ def _amounts(rows: Examples, values: Tensor, counts: Tensor) -> str | None:
 
 
 def _trend(rows: Examples) -> float:
-    """The share of the class means' spread that a straight line through the labels explains."""
+    """Return the share of the class means' spread that a line through the labels explains."""
     y = rows.y.flatten()
     step = math.ceil(len(y) / _TREND_ROWS)
     x = rows.contents.at(range(0, len(y), step)).features(rows.names[-1]).cpu().double()

@@ -210,7 +210,7 @@ class LinearProbe(nn.Module):
         return self
 
     def forward(self, inputs: Any = None, /, **named: Any) -> Any:
-        """The head's uncalibrated scores: `(batch, outputs)`, or `(batch, *tokens, outputs)`."""
+        """Return the head's raw scores: `(batch, outputs)`, or `(batch, *tokens, outputs)`."""
         scored_layers = self._scores(_only(inputs, named))
         return self._result({name: scores for name, _, scores in scored_layers})
 
@@ -218,12 +218,12 @@ class LinearProbe(nn.Module):
     forward.__signature__ = inspect.signature(lambda self, inputs=None, **named: None)  # type: ignore[attr-defined]
 
     def features(self, inputs: Any = None, /, **named: Any) -> Any:
-        """The features that the head sees, averaged over each example's views."""
+        """Return the features that the head sees, averaged over each example's views."""
         return self._result(self._features(self.readouts, _only(inputs, named)))
 
     @torch.no_grad()
     def predict(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Indices into `classes`, rows of 0 and 1, or a regression's values."""
+        """Return indices into `classes`, rows of 0 and 1, or a regression's values."""
         scored_layers = self._scores(_only(inputs, named))
         return self._result(
             {name: readout.predictions(scores) for name, readout, scores in scored_layers}
@@ -231,7 +231,7 @@ class LinearProbe(nn.Module):
 
     @torch.no_grad()
     def predict_proba(self, inputs: Any = None, /, **named: Any) -> Any:
-        """A logistic head's own probabilities, or else ones calibrated on held-out scores."""
+        """Return a logistic head's own probabilities, or ones calibrated on held-out scores."""
         if self.readouts.last().task.name == "regression":
             raise ValueError("A regression probe has no probabilities. Call predict instead.")
         scored_layers = self._scores(_only(inputs, named))
@@ -248,7 +248,7 @@ class LinearProbe(nn.Module):
         weighted: bool | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Any:
-        """What the metrics compute from the probabilities, or from a regression's values.
+        """Return what the metrics compute from the probabilities, or a regression's values.
 
         Args:
             loader: As for `fit`.
@@ -263,7 +263,7 @@ class LinearProbe(nn.Module):
         return self._result(self._evaluated(loader, metrics, weighted, Ranks(process_group)))
 
     def summary(self) -> str:
-        """What was read, how it was pooled, the task, the alpha and the held-out score."""
+        """Describe what was read, how it was pooled, the task, alpha and the held-out score."""
         return summary.summarise(self.backbone, self.readouts)
 
     def plot(self, loader: Batches | None = None, metric: str | None = None) -> "Figure":
@@ -286,7 +286,7 @@ class LinearProbe(nn.Module):
         return summary.plot_layers(measured, metric)
 
     def __getitem__(self, layer: str) -> Self:
-        """A probe of that layer alone. It shares the backbone, and runs only what it needs."""
+        """Return a probe of that layer alone. It shares the backbone, and runs what it needs."""
         fitted = self.readouts
         if layer not in fitted.by_layer():
             raise KeyError(f"The probe has no layer {layer!r}, only {list(fitted.by_layer())}.")
@@ -306,7 +306,7 @@ class LinearProbe(nn.Module):
     __iter__ = None  # or `in` would try to index it by number
 
     def best(self) -> Self:
-        """A probe of the layer that scored best on held-out rows. The test set has no say."""
+        """Return a probe of the layer that scored best on held-out rows, not on a test set."""
         layers = list(self.heads)
         if len(layers) == 1:
             return self[layers[0]]
@@ -314,7 +314,7 @@ class LinearProbe(nn.Module):
         return self[max(layers, key=lambda layer: scores[layer]["score"])]
 
     def to_linear(self) -> nn.Linear:
-        """A plain layer from `features` to the calibrated logits, or to a regression's values."""
+        """Return a plain layer from `features` to the calibrated logits, or to amounts."""
         readouts = self.readouts.by_layer()
         if len(readouts) > 1:
             raise ValueError(
@@ -332,7 +332,7 @@ class LinearProbe(nn.Module):
         return self
 
     def state_dict(self, *args: Any, backbone: bool = True, **options: Any) -> Any:
-        """As for any module. With `backbone=False` it is small, and needs the same weights."""
+        """Return the state. With `backbone=False` it is small, and needs the same weights."""
         if backbone:
             return super().state_dict(*args, **options)
         prefix = options.pop("prefix", "")
@@ -344,7 +344,7 @@ class LinearProbe(nn.Module):
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        """As for any module, but a load that fails leaves the heads and options as they were."""
+        """Load as any module does. A load that fails leaves the heads and options as they were."""
         fitted = self.readouts
         options = {name: getattr(self, name) for name in _LOADED_OPTIONS}
         tensors = [part.detach() for part in fitted.state_dict(keep_vars=True).values()]

@@ -41,11 +41,11 @@ class Rows:
         self.device = design.source.device
 
     def take(self, index: Tensor) -> Tensor:
-        """The rows with these indices."""
+        """Return the rows with these indices."""
         return self.mix(index[:, None], torch.ones_like(index)[:, None])
 
     def mix(self, index: Tensor, coefficient: Tensor) -> Tensor:
-        """Sums of rows: row r of the result is Σₜ coefficient[r, t] · (row index[r, t])."""
+        """Return sums of rows: row r of the result is Σₜ coefficient[r, t] · (row index[r, t])."""
         if index.ndim != 2 or index.shape != coefficient.shape or index.is_floating_point():
             raise ValueError(
                 "index must hold integers and share one shape (rows, terms) with coefficient, not "
@@ -62,17 +62,17 @@ class Rows:
         return torch.cat([self._finish(mix(block, part)) for block, part in parts])
 
     def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
-        """Each block of `size` consecutive rows, with the index of its first row."""
+        """Yield each block of `size` consecutive rows, with the index of its first row."""
         size = size or budget_of(self.device).cached_values // self.n_columns + 1
         for rows, block in self._design.blocks(size):
             yield rows.start, self._finish(augment(block))
 
     def norms(self) -> Tensor:
-        """The squared norm of each row of X."""
+        """Return the squared norm of each row of X."""
         return self._design.row_norms(torch.ones_like(self._design.moments.x_squares))
 
     def _finish(self, augmented: Tensor) -> Tensor:
-        """From a kernel's [X 1 Y] about the shift to [X Y] about the mean."""
+        """Turn a kernel's [X 1 Y] about the shift into [X Y] about the mean."""
         d = self.n_features
         centring = self._design.centring
         if centring.active:
@@ -82,7 +82,7 @@ class Rows:
 
 
 def sketched_rows(design: StoredDesign, sketch: Any, draw: int) -> tuple[Tensor, int]:
-    """A sketch of the local rows, and how many rows all the ranks' sketches have."""
+    """Return a sketch of the local rows, and how many rows all the ranks' sketches have."""
     require_memory(design.n_features, design.n_features, design.device)
     rows = Rows(design)
     ranks = design.ranks
@@ -101,7 +101,7 @@ def sketched_rows(design: StoredDesign, sketch: Any, draw: int) -> tuple[Tensor,
 def scatter_of(
     matrix: Tensor, n_features: int, dtype: torch.dtype, in_16_bits: bool = False
 ) -> Scatter:
-    """XᵀX and XᵀY of a matrix [X Y] that is already in memory, from products in `dtype`."""
+    """Return XᵀX and XᵀY of a matrix [X Y] that is in memory, from products in `dtype`."""
     d = n_features
     k = matrix.shape[1] - d
     device = float64_device(matrix.device)
@@ -116,7 +116,7 @@ def scatter_of(
 
 
 def gram_matrices(rows: Tensor, in_16_bits: bool = False) -> Tensor:
-    """XᵀX for each X of a batch, in its own dtype."""
+    """Return XᵀX for each X of a batch, in its own dtype."""
     d = rows.shape[2]
     if d < _KERNEL_FEATURES:
         return matmul(rows.mT, rows)
@@ -125,7 +125,7 @@ def gram_matrices(rows: Tensor, in_16_bits: bool = False) -> Tensor:
 
 
 def triangle_of(design: StoredDesign) -> Tensor:
-    """The d × d factor R of X = QR, found in float64 block by block."""
+    """Return the d × d factor R of X = QR, found in float64 block by block."""
     design = design.in_float64()
     rows = Rows(design)
     d = design.n_features
@@ -134,7 +134,7 @@ def triangle_of(design: StoredDesign) -> Tensor:
 
 
 def triangle_of_blocks(design: StoredDesign, blocks: Iterable[Tensor], width: int) -> Tensor:
-    """The first d rows of the R of all the ranks' blocks, which have `width` columns."""
+    """Return the first d rows of the R of all the ranks' blocks, which have `width` columns."""
     d = design.n_features
 
     def merged(*parts: Tensor) -> Tensor:

@@ -30,14 +30,14 @@ def _shift(design: StoredDesign) -> Tensor:
 
 
 def _operands(design: StoredDesign, point: Tensor) -> tuple[Tensor, Tensor]:
-    """The first rank's point as the kernels take it: (classes, features), and the offsets."""
+    """Return the first rank's point as the kernels take it: (classes, features), and offsets."""
     design.find_moments()
     operand = design.agreed(point.T.contiguous())
     return operand[:, :-1].contiguous(), operand[:, -1].contiguous()
 
 
 def _with_bias_row(design: StoredDesign, products: Tensor, sums: Tensor) -> Tensor:
-    """A kernel's sums, in the shape of a point."""
+    """Put a kernel's sums into the shape of a point."""
     of_bias = sums if design.fit_intercept else torch.zeros_like(sums)
     return torch.cat([products.T, of_bias[None]])
 
@@ -50,7 +50,7 @@ def loss_sums(
     damping: float = 0.0,
     with_gradient: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """[X 1]ᵀ(Y − P), and each problem's loss. keep(rows, curvature) sees each local block's."""
+    """Return [X 1]ᵀ(Y − P) and each problem's loss. keep(rows, curvature) sees each block's."""
     d = design.n_features
     k = design.n_targets
     coef, offset = _operands(design, point)
@@ -77,7 +77,7 @@ def loss_sums(
 
 
 def thinned_product(design: StoredDesign, hessian: Thinned, direction: Tensor) -> Tensor:
-    """The loss's Hessian times `direction`."""
+    """Return the loss's Hessian times `direction`."""
     d = design.n_features
     k = design.n_targets
     coef, offset = _operands(design, direction)
@@ -91,7 +91,7 @@ def thinned_product(design: StoredDesign, hessian: Thinned, direction: Tensor) -
 
 
 def largest_logit_gap(design: StoredDesign, point: Tensor, is_softmax: bool) -> float:
-    """The most by which a row's logits differ from each other in a softmax, or else from zero."""
+    """Return the most by which a row's logits differ: from each other in a softmax, or from 0."""
     largest = design.zeros()
     for _, block, logits in _logits(design, point):
         gaps = logits.amax(1) - logits.amin(1) if is_softmax else logits.abs().amax(1)
@@ -102,7 +102,7 @@ def largest_logit_gap(design: StoredDesign, point: Tensor, is_softmax: bool) -> 
 
 
 def largest_slide(design: StoredDesign, direction: Tensor, hessian: Thinned, bars: Tensor) -> float:
-    """The largest share of itself that `direction` takes off a curvature, to first order.
+    """Return the largest share of itself that `direction` takes off a curvature, to first order.
 
     Only those of the Hessian's entries count that lose more than their row's value in `bars`.
     """

@@ -162,7 +162,7 @@ class StoredDesign(Design):
         return self._at(torch.float64)
 
     def in_answer_precision(self) -> Self:
-        """A view whose passes run in the answer's precision, if the values' sizes allow it."""
+        """Return a view whose passes run in the answer's precision, if the values allow it."""
         outside = out_of_range(self.host_moments.squares(), self.n_rows, self.dtype)
         return self if self.read(outside.any()) else self._at(self.dtype)
 
@@ -192,7 +192,7 @@ class StoredDesign(Design):
             self._moments_pass(None, None)
 
     def forget_moments(self) -> None:
-        """So that the next pass finds them again, in this view's precision.
+        """Have the next pass find the moments again, in this view's precision.
 
         A float32 pass leaves an error in the mean, which acts as one in every row.
         """
@@ -200,11 +200,11 @@ class StoredDesign(Design):
             self.centring.moments = self.centring.host_moments = None
 
     def pilot_variance(self) -> Tensor:
-        """The features' variance in a few rows, which costs no pass."""
+        """Return the features' variance in a few rows, which costs no pass."""
         return self.centring.pilot_variance()
 
     def row_norms(self, scale: Tensor) -> Tensor:
-        """Each local row's squared norm, with the columns scaled. Finds the moments on the way."""
+        """Return each local row's squared norm, with scaled columns, and find the moments."""
         norms = self.zeros(self.n_local)
         self._moments_pass(scale, norms)
         return norms
@@ -219,7 +219,7 @@ class StoredDesign(Design):
                 return
 
     def scatter(self, in_16_bits: bool = False) -> Scatter:
-        """XᵀX and XᵀY of all the rows. Finds the moments on the way.
+        """Return XᵀX and XᵀY of all the rows, and find the moments on the way.
 
         The view holds on to the result if it is in float64.
         """
@@ -239,7 +239,7 @@ class StoredDesign(Design):
         return scatter
 
     def mixed_scatter(self, mixture: Mixture, in_16_bits: bool = False) -> tuple[Scatter, Tensor]:
-        """A sparse sketch's scatter about its own mean, and its sums of [X 1 Y] about the shift."""
+        """Return a sparse sketch's centred scatter, and its sums of [X 1 Y] about the shift."""
         products, sums = self._accumulators(self.n_targets)
         size = self._gram_block_size(self.n_targets)
         for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
@@ -248,14 +248,14 @@ class StoredDesign(Design):
         return self._about_mean(products), products[self.n_features]
 
     def _products(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
-        """All the ranks' [X 1]ᵀ[X 1 Y] about the shift, and the local moments."""
+        """Return all the ranks' [X 1]ᵀ[X 1 Y] about the shift, and the local moments."""
         products, sums = self._accumulators(self.n_targets)
         for _, block in self._copied_blocks(self._gram_block_size(self.n_targets)):
             gram(block, products, sums, None, in_16_bits)
         return self._total_products(products, sums), sums
 
     def _products_by_class(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
-        """The same, with no product with the one-hot Y."""
+        """Return what `_products` does, with no product with the one-hot Y."""
         width = self.n_features + 1
         products, sums = self._accumulators(n_targets=0)
         by_class = self.zeros(self.n_targets, width)
@@ -304,7 +304,7 @@ class StoredDesign(Design):
         return self.centring.settle(shift, sums, may_repeat=attempt < _LAST_ATTEMPT)
 
     def empty_residuals(self) -> Tensor:
-        """Room for what `residual_sums` keeps, beside the rows."""
+        """Allocate room beside the rows for what `residual_sums` keeps."""
         shape = self.n_local, self.n_targets
         return torch.empty(shape, dtype=self.working_dtype, device=self.source.device)
 
@@ -315,7 +315,7 @@ class StoredDesign(Design):
         with_products: bool = True,
         kept: Tensor | None = None,
     ) -> ResidualSums:
-        """The pass that each step of a descent makes.
+        """Make the pass that each step of a descent needs.
 
         Args:
             kept: Receives the local rows' unweighted residuals. Without targets, what it held
@@ -355,13 +355,13 @@ class StoredDesign(Design):
         return ResidualSums(products, residual_squares, fitted_squares)
 
     def fitted_squares(self, vectors: Tensor) -> Tensor:
-        """‖Xv‖², for any number of columns v."""
+        """Return ‖Xv‖², for any number of columns v."""
         return self.residual_sums(vectors, with_targets=False, with_products=False).fitted_squares
 
     def fitted(
         self, vectors: Tensor, most_values: int | None = None
     ) -> Iterator[tuple[slice, Block, Tensor]]:
-        """XV for the centred, unweighted local rows, block by block, in the working precision."""
+        """Yield XV for the centred, unweighted local rows, by blocks, in the working precision."""
         count = vectors.shape[1]
         most_values = most_values or budget_of(self.device).block_values
         operand = vectors.T.contiguous()
@@ -373,12 +373,12 @@ class StoredDesign(Design):
             yield rows, block, values
 
     def targets(self, block: Block) -> Tensor:
-        """The centred, unweighted Y of a block of these rows."""
+        """Return the centred, unweighted Y of a block of these rows."""
         _, y_rest = self.centring.split(self.centring.rest)
         return moved(block.centred_y(), y_rest) - y_rest
 
     def mixed(self, mixture: Mixture) -> Tensor:
-        """S·[X − shift, 1] in the working precision, where each rank's S takes its own rows."""
+        """Return S·[X − shift, 1] in the working precision. Each rank's S takes its own rows."""
         if not self.n_local:
             nothing = self.zeros(len(mixture.rows), self.n_features + 1)
             return self.total(nothing.to(self.working_dtype))
@@ -394,7 +394,7 @@ class StoredDesign(Design):
         return self.source.blocks(self.whole(with_targets), size)
 
     def _copied_blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
-        """For a kernel that takes each block just as it comes, and so may use a kept copy."""
+        """Yield blocks for a kernel that takes each as it comes, and so may use a kept copy."""
         kept = self.centring.copy(self.working_dtype)
         return self.source.blocks(self.whole(with_targets)._replace(copy=kept), size)
 
@@ -403,11 +403,11 @@ class StoredDesign(Design):
         return self.ranks.sum(local)
 
     def gathered(self, local: T) -> list[T]:
-        """Every rank's value, which must be on the host."""
+        """Return every rank's value, which must be on the host."""
         return self.ranks.gather(local)
 
     def largest(self, values: Tensor, count: int) -> Tensor:
-        """The indices of those local rows whose values, all at least 0, are among the largest."""
+        """Find the local rows whose values, all at least 0, are among all the ranks' largest."""
         values, index = values.topk(min(count, len(values)))
         if self.ranks.size == 1:
             return index

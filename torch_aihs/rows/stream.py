@@ -36,7 +36,7 @@ class _Buffer:
         self._n_written = 0
 
     def can_append(self, batch: Data, start: int, device: torch.device) -> bool:
-        """Not if another stream, or an update that was interrupted, has written from `start`."""
+        """False if another stream, or an update that was interrupted, has written from `start`."""
         is_alike = stored_as(batch.x) == self._x.dtype and batch.y.ndim == self._y.ndim
         has_room = start == self._n_written and start + len(batch.x) <= len(self._x)
         return is_alike and has_room and device == self._x.device
@@ -87,7 +87,7 @@ class Stream:
         return merged.to(device)
 
     def with_batch(self, batch: Data, columns: Columns, device: torch.device) -> "Stream":
-        """`columns` are the names of this stream and of the batch together."""
+        """Return the stream with one more batch. `columns` are the names of both together."""
         is_integer_amount = batch.n_targets == 1 and not batch.y.is_floating_point()
         stream = dataclasses.replace(
             self, columns=columns, has_integer_amounts=self.has_integer_amounts or is_integer_amount
@@ -102,7 +102,7 @@ class Stream:
         return stream._with_rows(batch, device)
 
     def joined(self, other: "Stream") -> "Stream":
-        """As if this stream had seen the other's batches too."""
+        """Return the stream as if it had seen the other's batches too."""
         columns, x_order, y_order = self.columns.joined(other.columns)
         flushed = self.flushed()
         merged = flushed._merged
@@ -128,7 +128,7 @@ class Stream:
         return dataclasses.replace(wider, _merged=wider._merged.with_more_targets(count))
 
     def flushed(self) -> "Stream":
-        """The same stream with no rows waiting, and no buffer."""
+        """Return the same stream with no rows waiting, and no buffer."""
         if self._buffer is None:
             return self
         waiting = self._buffer.first(self._n_waiting)

@@ -23,7 +23,7 @@ def standardised_norms(design: StoredDesign) -> Tensor:
 
 
 def selected_scatter(design: StoredDesign, norms: Tensor, size: int) -> Scatter:
-    """(n/m)·Σ xxᵀ and (n/m)·Σ xyᵀ, over the m rows of largest norm."""
+    """Return (n/m)·Σ xxᵀ and (n/m)·Σ xyᵀ, over the m rows of largest norm."""
     require_memory(design.n_features, design.n_features, design.device)
     size = min(size, design.n_rows)
     rows = Rows(design).take(design.largest(norms, size))
@@ -32,7 +32,7 @@ def selected_scatter(design: StoredDesign, norms: Tensor, size: int) -> Scatter:
 
 
 def hashed_scatter(design: StoredDesign, size: int, in_16_bits: bool, seed: int = 0) -> Scatter:
-    """The scatter of the A-optimal rows themselves, plus that of the others hashed together."""
+    """Return the scatter of the A-optimal rows, plus that of the others hashed together."""
     count = selected_rows(size, design.n_features)
     # Scaling by the pilot rows lets one pass find both the moments and the norms.
     norms = design.row_norms(design.pilot_variance().rsqrt().clamp(max=_UNSEEN))

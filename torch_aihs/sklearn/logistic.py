@@ -42,21 +42,21 @@ class _Paths(NamedTuple):
 
 class _Logistic(ClassifierMixin, LinearEstimator):
     def decision_function(self, X: Any) -> np.ndarray:
-        """The logits: (rows, classes), or with two classes, the second's log-odds."""
+        """Return the logits: (rows, classes), or with two classes, the second's log-odds."""
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's likeliest label."""
+        """Return each row's likeliest label."""
         best = self._logits(X).argmax(1).numpy()
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probabilities, with a column for each of `classes_`."""
+        """Return the probabilities, with a column for each of `classes_`."""
         return self._logits(X).softmax(1).numpy()
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`."""
+        """Return the logarithm of `predict_proba`."""
         return self._logits(X).log_softmax(1).numpy()
 
     def _logits(self, X: Any) -> torch.Tensor:
@@ -244,7 +244,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
         return self._replace_state(lambda draft: draft._fit(X, y, sample_weight, groups))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The score on these rows, as `scoring` defines it."""
+        """Return the score on these rows, as `scoring` defines it."""
         scorer = self._scorer()
         is_weighted = sample_weight is not None and accepts_weights(scorer)
         model = copy.copy(self)

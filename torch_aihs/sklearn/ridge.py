@@ -31,7 +31,7 @@ _SOLVER_NAMES = ("auto", *_DIRECT_NAMES, "lsqr", "sparse_cg", "sag", "saga", "lb
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
     def predict(self, X: Any) -> np.ndarray:
-        """The fitted values: (rows,) or (rows, targets)."""
+        """Return the fitted values: (rows,) or (rows, targets)."""
         return self._scores(X)
 
     def _targets(self, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, Any]:
@@ -42,12 +42,12 @@ class Classifier(ClassifierMixin, LinearEstimator):
     """Regression on targets of −1 and 1."""
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The scores: (rows, classes), or with two classes, the second's alone."""
+        """Return the scores: (rows, classes), or with two classes, the second's alone."""
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's label, or its 0s and 1s if the labels do not exclude each other."""
+        """Return each row's label, or its 0s and 1s if the labels do not exclude each other."""
         scores = self._scores(X)
         return self._binarizer.inverse_transform(scores, threshold=0)
 
@@ -150,7 +150,7 @@ class _Ridge(LinearEstimator):
         self._stream = head
 
     def _blank_head(self, X: Any, y: np.ndarray) -> AoptIHSLinear:
-        """Without random initial values, which would advance torch's generator."""
+        """Make a head without random initial values, which would advance torch's generator."""
         dtype = torch.float64 if X.dtype == np.float64 else torch.float32
         head = AoptIHSLinear(X.shape[1], y[:1].size, self.fit_intercept, "meta", dtype)
         return head.to_empty(device="cpu")

@@ -108,7 +108,7 @@ def _gradients(
     of_intercept: Tensor,
     needs: Needs,
 ) -> tuple[Gradients, float]:
-    """Also their estimated relative error."""
+    """Return the gradients, and their estimated relative error."""
     design = backward.design
     # X multiplies each of `vectors`. ∂X is [R, P, …] times `factors`.
     vectors = [coef.values, adjoint.values]
@@ -151,7 +151,7 @@ def _gradients(
 def _error(
     left_sizes: Tensor, right_sizes: Tensor, of_residual: Tensor, of_pulled: Tensor, needs: Needs
 ) -> float:
-    """From the norms of each target's R, P, … and Z, W, …, and the errors in its R and P."""
+    """Estimate the error from the norms of R, P, … and Z, W, …, and the errors in R and P."""
     errors = [0.0]
     if needs.y or needs.weight:
         errors.append(float(ratio(of_pulled.norm(), left_sizes[1].norm())))

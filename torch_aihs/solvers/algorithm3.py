@@ -15,7 +15,7 @@ from torch_aihs.factors.base import Preconditioner
 from torch_aihs.factors.factor import GramFactor
 from torch_aihs.inputs.options import require_choice, require_integer, require_non_negative
 from torch_aihs.linalg.cg import Iterate, by_column, ratio
-from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
+from torch_aihs.objectives.least_squares import LeastSquares, QuadraticAt
 from torch_aihs.rows.dense import Rows
 from torch_aihs.sketches.selection import selected_scatter
 from torch_aihs.solvers.base import (
@@ -49,7 +49,7 @@ def set_up(
 
 
 def steepest_steps(
-    preconditioner: Preconditioner, descent: Descent, at: Evaluation
+    preconditioner: Preconditioner, descent: Descent, at: QuadraticAt
 ) -> Iterator[Iterate]:
     """Yield the iterates of the paper's loop."""
     objective = descent.objective

@@ -93,7 +93,7 @@ class AoptIHS(Solver):
         tol: float | None = None,
         max_iter: int | None = None,
     ) -> Algorithm3:
-        """Algorithm 3 exactly as printed, with λ = ridge · Σ‖xᵢ‖²."""
+        """Return Algorithm 3 exactly as printed, with λ = ridge · Σ‖xᵢ‖²."""
         return Algorithm3(sketch_size, ridge=ridge, tol=tol, max_iter=max_iter)
 
 

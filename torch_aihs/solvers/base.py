@@ -58,7 +58,7 @@ def check_stopping(tol: float | None, max_iter: int | None) -> None:
 
 
 def shared_options(solver: Any) -> dict[str, object]:
-    """What every rank must agree on. Each has its own copy of a sketch that a user wrote."""
+    """Return what every rank must agree on. Each has its own copy of a user's sketch."""
     options: dict[str, object] = {"method": type(solver).__name__}
     for name, value in vars(solver).items():
         if name == "sketch":

@@ -16,7 +16,7 @@ from torch_aihs.inputs.data import weights_of
 from torch_aihs.linalg.cg import Operator, conjugate_gradients, ratio
 from torch_aihs.linalg.line_search import line_search
 from torch_aihs.linalg.stopping import Measurement, NewtonStep, is_newton_step_solved, unconfirmed
-from torch_aihs.objectives.dense_logistic import DenseLogistic, Evaluation, Hessian
+from torch_aihs.objectives.dense_logistic import DenseAt, DenseLogistic, Hessian
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.newton_costs import dense_blocks_flops, dense_step_flops
 from torch_aihs.preconditioners.dense_hessian import by_blocks, by_diagonal
@@ -43,8 +43,8 @@ class _Gaps(NamedTuple):
     are_bounds: bool
 
 
-class _Progress(NamedTuple):
-    """Of conjugate gradients, on one problem."""
+class _InnerProgress(NamedTuple):
+    """How far conjugate gradients have come on one problem."""
 
     gain: float
     left: float  # the most that they can still gain
@@ -64,7 +64,7 @@ class DenseNewton:
         weights: For each fold, those of all the design's rows. By default one fold, with its own.
     """
 
-    at: Evaluation
+    at: DenseAt
     _objective: DenseLogistic
 
     def __init__(
@@ -86,19 +86,19 @@ class DenseNewton:
         self._point = design.zeros(len(self._weight), self._n_classes, len(rows.scale))
 
     def start_from(self, coef: Tensor, logits_at_mean: Tensor) -> None:
-        """The second has shape (folds, targets)."""
+        """Set the starting point. `logits_at_mean` has shape (folds, targets)."""
         on_axes = self.rows.project(coef).T.expand(self._n_folds, -1, -1)
         point = torch.cat([on_axes, logits_at_mean[..., None]], dim=2) * self.rows.scale
         self._point = point.view(self._point.shape)
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
-        """Of shape (folds, features, targets), and the logits at the mean."""
+        """Return the weights, of shape (folds, features, targets), and the logits at the mean."""
         point = (self._point / self.rows.scale).flatten(0, 1)
         coef = self.rows.expand(point[:, :-1].T).unflatten(1, (self._n_folds, -1))
         return coef.transpose(0, 1), point[:, -1].view(self._n_folds, -1)
 
     def values(self) -> Tensor:
-        """Each problem's objective."""
+        """Return each problem's objective."""
         return self.at.value.flatten() * self.rows.mean_weight
 
     def steps(self, alphas: list[float], tol: float, confirms: bool) -> Iterator[NewtonStep]:
@@ -137,7 +137,7 @@ class DenseNewton:
                 yield from self._primal_dual_steps()
 
     def _newton_step(self, tol: float, confirms: bool) -> tuple[_Gaps, bool]:
-        """Also whether the line search cut it."""
+        """Take a step. Return the gaps, and whether the line search cut it."""
         objective = self._objective
         last = self.at
         direction, decrement, is_closing = self._solve(last, tol if confirms else None)
@@ -156,7 +156,7 @@ class DenseNewton:
         return _Gaps(ratio(left, (value - left).clamp(min=value / _LARGEST_GAP)), True), was_cut
 
     def _primal_dual_steps(self) -> Iterator[_Gaps]:
-        """For long rows, whose losses are walls that Newton's steps meet one at a time.
+        """Take primal-dual steps, since rows of very large norm keep shortening Newton's.
 
         The probabilities become unknowns of their own, as in an interior-point method, and keep
         their curvature while the logits swing. The objective may rise, so `at` stays the best.
@@ -170,7 +170,7 @@ class DenseNewton:
             now = self._evaluate(now.point + direction)
             chances, divergence = objective.towards(now, chances)
             is_better = now.value < self.at.value
-            self.at = Evaluation(
+            self.at = DenseAt(
                 *(new.where(is_better, old) for new, old in zip(now, self.at, strict=True))
             )
             gaps = ratio(divergence + decrement, self.at.value).nan_to_num(0)
@@ -178,11 +178,11 @@ class DenseNewton:
             if self._design.read(gaps.max()) <= _PRIMAL_DUAL_GAP:
                 return
 
-    def _evaluate(self, point: Tensor) -> Evaluation:
+    def _evaluate(self, point: Tensor) -> DenseAt:
         self.passes += 1
         return self._objective.evaluate(point)
 
-    def _new_blocks(self, at: Evaluation) -> Operator:
+    def _new_blocks(self, at: DenseAt) -> Operator:
         objective = self._objective
         self.passes += 1
         curvature = Hessian(objective, at, self.rows.exact).curvature()
@@ -190,8 +190,8 @@ class DenseNewton:
         coupling = objective.weight[..., long].sqrt() * at.chances[:, : self._n_classes, long]
         return by_blocks(self.rows.exact, curvature, objective.penalty, long, coupling)
 
-    def _solve(self, at: Evaluation, tol: float | None) -> tuple[Tensor, Tensor, bool]:
-        """Newton's step, its decrement, and whether it was solved well enough to end at `tol`."""
+    def _solve(self, at: DenseAt, tol: float | None) -> tuple[Tensor, Tensor, bool]:
+        """Return Newton's step, its decrement, and whether it is exact enough to end at `tol`."""
         objective = self._objective
         n, m = self.rows.rough.shape
         n_blocks = len(at.point) * self._n_classes
@@ -226,13 +226,13 @@ class DenseNewton:
             assert now.residual is not None
             left = objective.most_left(now.residual)
             numbers = torch.cat([now.gain, left, now.slope, first_slopes, self.at.value], dim=1)
-            problems = [_Progress(*own) for own in self._design.read(numbers.squeeze(2))]
+            problems = [_InnerProgress(*own) for own in self._design.read(numbers.squeeze(2))]
             largest = max(0, *(own.gain / (2 * own.value or 1) for own in problems))
             is_closing = tol is not None and _NEWTON_ERROR * min(largest, 1) ** 1.5 <= tol
             if tol is not None and is_closing:
                 is_solved = all(own.left <= tol * own.value for own in problems)
             else:
-                is_solved = all(map(_Progress.is_enough, problems, last_gains, repeat(step)))
+                is_solved = all(map(_InnerProgress.is_enough, problems, last_gains, repeat(step)))
             if is_solved or step == _MOST_INNER_STEPS:
                 break
             last_gains = [own.gain for own in problems]
@@ -244,7 +244,7 @@ class DenseNewton:
 def _problems(
     design: StoredDesign, rows: Tensor, weights: Tensor, is_softmax: bool
 ) -> tuple[Tensor, Tensor]:
-    """The targets and weights of each fold's softmax, or of each of its sigmoids."""
+    """Return the targets and weights of each fold's softmax, or of each of its sigmoids."""
     y = design.data.y.to(design.device)[rows]
     if y.ndim == 1:
         y = y[:, None] == torch.arange(design.n_targets, device=design.device)

@@ -22,12 +22,12 @@ from torch_aihs.linalg.stopping import (
     tolerance,
     unfinished,
 )
-from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
+from torch_aihs.objectives.least_squares import LeastSquares, QuadraticAt
 from torch_aihs.rows.stored import StoredDesign
 
 Callback = Callable[[int, Tensor], object]
 # Yields its start, and then each iterate for ever.
-Method = Callable[["Descent", Evaluation], Iterator[Iterate]]
+Method = Callable[["Descent", QuadraticAt], Iterator[Iterate]]
 
 _DEFAULT_MAX_ITER = 500
 # After so many steps with a random sketch, their lengths and the error's rate of fall have settled.
@@ -79,7 +79,7 @@ class Descent:
         self.notes: list[str] = []
         self.unfinished: Tensor | None = None
         self._callback = callback
-        self._evaluation: Evaluation | None = None
+        self._evaluation: QuadraticAt | None = None
         self._evaluated_on = design
 
     @property
@@ -129,7 +129,7 @@ class Descent:
             self.record(now)
 
     def measure(self, reference: Preconditioner) -> tuple[Tensor, Measurement]:
-        """Also gives the correction M⁻¹v."""
+        """Return the correction M⁻¹v, and the error that it shows."""
         sample = self.sample(reference)
         (now,) = self.read(reference, [sample])
         return sample.correction, now
@@ -141,7 +141,7 @@ class Descent:
         return Sample(correction, [squares, at.gain, self.design.term_norms(at.coef), at.misfit])
 
     def read(self, reference: Preconditioner, samples: list[Sample]) -> list[Measurement]:
-        """Of the latest steps, for one wait on a device."""
+        """Read the latest steps' measurements, for one wait on a device."""
         self.reference = reference
         on_host = torch.stack([part for sample in samples for part in sample.numbers]).cpu()
         first_step = self.step + 1 - len(samples)
@@ -197,7 +197,7 @@ class Descent:
         if len(left) != n_before:
             self.unfinished = self.design.tensor(left).long()
 
-    def _evaluate(self) -> Evaluation:
+    def _evaluate(self) -> QuadraticAt:
         known = self._evaluation
         if known is None or known.coef is not self.coef or self._evaluated_on is not self.design:
             known = self._evaluation = self.objective.evaluate(self.coef)
@@ -239,9 +239,9 @@ class _Progress:
 
 
 def conjugate_steps(
-    preconditioner: Preconditioner, descent: Descent, start: Evaluation
+    preconditioner: Preconditioner, descent: Descent, start: QuadraticAt
 ) -> Iterator[Iterate]:
-    """Conjugate gradients on each target, at one pass a step. Finished targets drop out."""
+    """Run conjugate gradients on each target, at one pass a step. Finished targets drop out."""
 
     def product(direction: Tensor) -> Tensor:
         return descent.objective.hessian_product(direction, descent.unfinished)
@@ -252,9 +252,9 @@ def conjugate_steps(
 
 
 def with_last_step_guessed(
-    method: Method, descent: Descent, start: Evaluation
+    method: Method, descent: Descent, start: QuadraticAt
 ) -> Iterator[Iterate]:
-    """The same steps, with no pass for the one that should reach the tolerance.
+    """Yield the same steps, with no pass for the one that should reach the tolerance.
 
     That step repeats the last length, and the measurement that must follow anyway is its only pass.
     """
@@ -271,7 +271,7 @@ def with_last_step_guessed(
 
 
 def _relative_errors(squares: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """‖W − W*‖_A / ‖W*‖_A and ‖W*‖_A, from an estimate of ‖W − W*‖²_A."""
+    """Return ‖W − W*‖_A / ‖W*‖_A and ‖W*‖_A, from an estimate of ‖W − W*‖²_A."""
     # A negative estimate shows that M is not positive definite, and says nothing of the error.
     is_unknown = squares < 0
     squares = squares.abs()

@@ -13,7 +13,7 @@ import torch
 from torch_aihs.kernels import direct as kernel
 from torch_aihs.kernels import native
 from torch_aihs.kernels.direct import Answers, Measured
-from torch_aihs.kernels.system import Problems, System
+from torch_aihs.kernels.system import Problems, WholeSystem
 from torch_aihs.linalg.stopping import Limits, Measurement, Status, decide, tolerance, unfinished
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.plan import Plan
@@ -122,12 +122,12 @@ def _solve(problems: Problems, plan: Plan, tol: float) -> Answers:
 
 
 def _solve_from_float32(tol: float, problems: Problems, out: Answers) -> None:
-    system = System(problems)
+    system = WholeSystem(problems)
     solution = _refine_from_float32(system, tol) or kernel.solve_in_float64(system)
     kernel.write_answers(system, solution, out)
 
 
-def _refine_from_float32(system: System, tol: float) -> Measured | None:
+def _refine_from_float32(system: WholeSystem, tol: float) -> Measured | None:
     """Refine from a float32 factor. Return None if that gains too little a step."""
     system.factorise(torch.float32)
     limits = Limits(_REFINED_SHARE * tol, _MOST_REFINEMENTS, torch.finfo(torch.float64).eps)

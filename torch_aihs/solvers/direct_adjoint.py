@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels import native
-from torch_aihs.kernels.system import Problems, System
+from torch_aihs.kernels.system import Problems, WholeSystem
 from torch_aihs.solvers.adjoint import Gradients, Needs
 from torch_aihs.solvers.direct import chunks_of
 
@@ -36,7 +36,7 @@ def pull_back(problems: Problems, of_coef: Tensor, of_intercept: Tensor, needs: 
         alpha=x.new_empty((count, k), dtype=torch.float64),
     )
     for chunk in chunks_of(problems):
-        system = System(problems.take(chunk))
+        system = WholeSystem(problems.take(chunk))
         parts = _gradients(system, of_coef[chunk].double(), of_intercept[chunk].double(), needs)
         for whole, part in zip(gradients, parts, strict=True):
             if whole is not None and part is not None:
@@ -47,13 +47,15 @@ def pull_back(problems: Problems, of_coef: Tensor, of_intercept: Tensor, needs: 
 def pull_back_one(
     problems: Problems, of_coef: Tensor, of_intercept: Tensor, needs: Needs
 ) -> Gradients:
-    """For a batch of one, whose answer has no batch dimension."""
+    """Pull back through a batch of one, whose answer has no batch dimension."""
     gradients = pull_back(problems, of_coef[None], of_intercept[None], needs)
     of_x, of_y, of_weight = (None if part is None else part[0] for part in gradients[:-1])
     return Gradients(of_x, of_y, of_weight, gradients.alpha)
 
 
-def _gradients(system: System, of_coef: Tensor, of_intercept: Tensor, needs: Needs) -> Gradients:
+def _gradients(
+    system: WholeSystem, of_coef: Tensor, of_intercept: Tensor, needs: Needs
+) -> Gradients:
     system.factorise()
     right_side = of_coef - system.x_mean.mT * of_intercept[:, None]
     terms = _primal(system, right_side) if system.dual is None else _dual(system, right_side)
@@ -80,7 +82,7 @@ def _gradients(system: System, of_coef: Tensor, of_intercept: Tensor, needs: Nee
     return Gradients(of_x, of_y, of_weight, terms.of_alpha)
 
 
-def _primal(system: System, right_side: Tensor) -> _Terms:
+def _primal(system: WholeSystem, right_side: Tensor) -> _Terms:
     coef = _solve(system, system.transposed(system.y))
     adjoint = _solve(system, right_side)
     return _Terms(
@@ -93,8 +95,8 @@ def _primal(system: System, right_side: Tensor) -> _Terms:
     )
 
 
-def _dual(system: System, right_side: Tensor) -> _Terms:
-    """Here R = alpha·C, so C and alpha·Z stand in for R and Z, and alpha may be zero."""
+def _dual(system: WholeSystem, right_side: Tensor) -> _Terms:
+    """Differentiate the dual form. C and alpha·Z stand in for R and Z, so alpha may be zero."""
     dual = _solve(system, system.y)
     pulled = _solve(system, system.x @ right_side)
     return _Terms(
@@ -107,8 +109,8 @@ def _dual(system: System, right_side: Tensor) -> _Terms:
     )
 
 
-def _solve(system: System, values: Tensor) -> Tensor:
-    """With a step of refinement for a float64 answer, as in the forward pass."""
+def _solve(system: WholeSystem, values: Tensor) -> Tensor:
+    """Solve, with a step of refinement for a float64 answer, as in the forward pass."""
     solution = system.solve(values)
     if system.dtype != torch.float64:
         return solution

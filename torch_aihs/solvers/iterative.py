@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_aihs.factors.base import Preconditioner
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
-from torch_aihs.objectives.least_squares import Evaluation, LeastSquares
+from torch_aihs.objectives.least_squares import LeastSquares, QuadraticAt
 from torch_aihs.preconditioners.escalation import cheapest_reference
 from torch_aihs.preconditioners.sketched import Sketched
 from torch_aihs.rows.dense import sketched_rows
@@ -54,19 +54,19 @@ class System:
         self.alpha = descent.objective.alpha
 
     def zeros(self) -> Tensor:
-        """Weights of zero."""
+        """Return weights of zero."""
         return self._objective.design.zeros(self.n_features, self.n_targets)
 
     def gradient(self, coef: Tensor) -> Tensor:
-        """Xᵀ(Y − XW) − alpha·W, which points downhill. It takes one pass."""
+        """Return Xᵀ(Y − XW) − alpha·W, which points downhill. It takes one pass."""
         return self._objective.evaluate(coef).gradient
 
     def product(self, direction: Tensor) -> Tensor:
-        """AU, in one pass."""
+        """Return AU, in one pass."""
         return self._objective.hessian_product(direction)
 
     def sketched(self, sketch: Sketch) -> Sketched:
-        """A new draw S of the sketch, with M = (SX)ᵀSX + alpha·I factored.
+        """Draw a new S from the sketch, and factor M = (SX)ᵀSX + alpha·I.
 
         Its `solve(v)` gives M⁻¹v, its `solution()` is the fit of its rows, and `size` counts them.
         """
@@ -78,7 +78,7 @@ class System:
         return drawn
 
     def _reference(self) -> Preconditioner:
-        """What measures the error. Any other sketch may hide it, and is not asked."""
+        """Return the preconditioner that measures the error. Most sketches could hide it."""
         if self._first is not None:
             sketch, drawn = self._first
             d = self.n_features
@@ -116,7 +116,7 @@ class IterativeSolver(PublishedSolver):
         check_stopping(self.tol, self.max_iter)
 
     def set_up(self, system: System) -> tuple[Tensor, Any]:
-        """The first weights, and a preconditioner: any object whose `solve(v)` gives M⁻¹v.
+        """Return the first weights, and a preconditioner: an object whose `solve(v)` is M⁻¹v.
 
         By default they are zero and a multiple of the identity.
         """
@@ -156,9 +156,9 @@ class IterativeSolver(PublishedSolver):
         return result_of(descent, 0 if system._first is None else system._first[1].size)
 
     def _iterates(
-        self, system: System, preconditioner: Any, descent: Descent, start: Evaluation
+        self, system: System, preconditioner: Any, descent: Descent, start: QuadraticAt
     ) -> Iterator[Iterate]:
-        """The steps, begun again if they end, or if their recurrence has drifted."""
+        """Yield the steps, and begin again if they end or their recurrence has drifted."""
         for cycle in itertools.count():
             first_step = descent.step
             steps = self.steps(system, preconditioner, start.coef.clone(), start.gradient.clone())
@@ -175,7 +175,7 @@ class IterativeSolver(PublishedSolver):
                 )
             start = descent.objective.evaluate(descent.coef)
 
-    def _iterate_of(self, step: Step, start: Evaluation, system: System) -> Iterate:
+    def _iterate_of(self, step: Step, start: QuadraticAt, system: System) -> Iterate:
         if not isinstance(step, tuple) or len(step) != 3:
             raise TypeError(
                 f"{type(self).__name__}.steps yielded a {type(step).__name__}. Yield a tuple of "

@@ -34,7 +34,7 @@ from torch_aihs.solvers.report import Report, report_of, warn_of_accuracy
 _DEFAULT_MAX_ITER = 200
 # The bias of a class that never occurs, whose best one is −∞. The others' logits sum to zero, so
 # its probability is below e⁻⁵⁰ for any input.
-_NEVER = -50.0
+_NEVER_BIAS = -50.0
 _SEPARABLE = (
     "The classes are separable, wholly or in part, so with alpha=0 no finite answer exists: the "
     "loss keeps falling as the weights grow. Pass a positive alpha, or alpha='auto'."
@@ -90,14 +90,14 @@ class LogisticFit:
         self._point = design.zeros(design.n_features + 1, design.n_targets)
         self._point[-1] = self.prior_of(counts)
         self._prior_point = self._point
-        always = 0.0 if is_softmax else -_NEVER
+        always = 0.0 if is_softmax else -_NEVER_BIAS
         self._settled_bias = torch.full_like(counts.ones, always).to(design.device)
-        self._settled_bias.masked_fill_((counts.ones == 0).to(design.device), _NEVER)
+        self._settled_bias.masked_fill_((counts.ones == 0).to(design.device), _NEVER_BIAS)
 
     def start_from(
         self, coef: Tensor, intercept: Tensor, like: "LogisticFit | None" = None
     ) -> None:
-        """`like` is a fit of nearly the same rows, whose curvature spares the warm-up."""
+        """Set the start. `like` is a fit of nearly the same rows, whose curvature is reused."""
         if like is not None and not torch.equal(self._varying, like._varying):
             return
         if not self.design.fit_intercept:
@@ -135,7 +135,7 @@ class LogisticFit:
             self._descend(alphas, confirms=looseness == 1)
 
     def rows_for(self, alpha: float, tol: float, is_shared: bool) -> PrincipalRows:
-        """The rows on their principal axes, which a search's fits share."""
+        """Return the rows on their principal axes, which a search's fits share."""
         factorisation = factorisation_for(self.design, alpha, tol, is_shared)
         if self._dense is None or self._dense.rows.factorisation < factorisation:
             rows = PrincipalRows(self.design, factorisation)
@@ -143,7 +143,7 @@ class LogisticFit:
         return self._dense.rows
 
     def prior_of(self, counts: OutputCounts) -> Tensor:
-        """The varying outputs' best biases for weights of zero."""
+        """Return the varying outputs' best biases for weights of zero."""
         if not self.design.fit_intercept or not len(self._varying):
             return self.design.zeros(self.design.n_targets)
         log_ones = counts.ones[counts.varies].log()
@@ -151,11 +151,11 @@ class LogisticFit:
         return (log_ones - others).to(self.design.device)
 
     def prior_logits(self) -> Tensor:
-        """The intercept that goes with weights of zero."""
+        """Return the intercept that goes with weights of zero."""
         return self.of_every_output(self._prior_point[:-1], self._prior_point[-1])[1]
 
     def of_every_output(self, coef: Tensor, intercept: Tensor) -> tuple[Tensor, Tensor]:
-        """From those of the outputs that vary."""
+        """Add the settled outputs to the weights and intercept of those that vary."""
         if len(self._varying) == self.n_outputs:
             return coef, intercept
         all_coef = self.design.zeros(len(coef), self.n_outputs)
@@ -166,7 +166,7 @@ class LogisticFit:
         return all_coef, all_intercepts
 
     def coefficients(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
-        """Of every output. The intercept goes with the weights as they are rounded."""
+        """Return every output's weights, and the intercept that suits them once rounded."""
         design = self.design
         point = design.agreed(self._point).clone()
         point[:-1] = point[:-1].to(dtype).double()
@@ -176,7 +176,7 @@ class LogisticFit:
         return coef.to(dtype), intercept.to(dtype)
 
     def report(self, coef: Tensor, intercept: Tensor) -> Report:
-        """On these rounded coefficients, with a warning if they fall short."""
+        """Report on these rounded coefficients, and warn if they fall short."""
         if not (coef.isfinite().all() and intercept.isfinite().all()):
             raise ValueError(
                 f"The solution overflows {coef.dtype}. Rescale x, raise alpha, or fit in float64."
@@ -203,7 +203,7 @@ class LogisticFit:
         )
 
     def _final_plan(self) -> Plan:
-        """Only the sampled Hessian serves a fit with no penalty, whatever was planned."""
+        """Return the plan that was followed. Only the sampled Hessian serves with no penalty."""
         plan = self.plan._replace(precision=self.design.working_dtype)
         return plan if self._is_dense else plan._replace(solver="sampled Newton")
 
@@ -213,7 +213,7 @@ class LogisticFit:
         return 0 if self._sampled is None else min(self._sampled.blocks.size, self.design.n_rows)
 
     def _drop_bad_start(self, alphas: list[float]) -> None:
-        """One from features in other units can be far worse than none, and hard to leave."""
+        """Drop a start that is worse than none, as one from features in other units can be."""
         objective = Logistic(self.design, alphas, self.is_softmax)
         given, prior = (objective.evaluate(at).value for at in (self._point, self._prior_point))
         self._point = self._point.where(self.design.agreed(given <= prior), self._prior_point)
@@ -246,7 +246,7 @@ class LogisticFit:
         tol = self._run.tol
 
         def logit_change(gaps: list[float]) -> float:
-            """How far the last step moved the rows that could hide a gap. It costs passes."""
+            """Measure how far the last step moved the rows that could hide a gap, by passes."""
             if is_penalised:
                 return newton.largest_slide(tol) if confirms and max(gaps) <= tol else 0.0
             if not looks_finished(gaps, tol):
@@ -291,7 +291,7 @@ class LogisticFit:
         return point_of(self.design, coef[:, varying].double(), intercept[varying].double())
 
     def _gaps_after_rounding(self, coef: Tensor, intercept: Tensor) -> list[float]:
-        """One for a softmax, or else one for each output."""
+        """Return one gap for a softmax, or else one for each output."""
         design = self.design
         gaps = design.zeros(1 if self.is_softmax else self.n_outputs)
         if len(self._varying):
@@ -301,7 +301,7 @@ class LogisticFit:
         return design.read(gaps)
 
     def _relative_rise(self, rounded: Tensor) -> Tensor:
-        """Of each problem's objective, from the point that was found."""
+        """Return how far rounding raised each problem's objective, relative to its value."""
         alphas = [self._run.alphas[output] for output in self._varying.tolist()]
         if self._is_dense:  # on the rows themselves, so that it also shows an error in their axes
             assert self._dense is not None
@@ -315,7 +315,7 @@ class LogisticFit:
         return ratio(objective.inner(lost, objective.hessian_product(at, lost)) / 2, at.value)[0]
 
     def _verdict(self, gap: float, dtype: torch.dtype, notes: list[str]) -> bool:
-        """Whether the fit converged. Warns, and appends to `notes`, where there is more to say."""
+        """True if the fit converged. Warn, and append to `notes`, where there is more to say."""
         run = self._run
         if run.status is Status.UNBOUNDED:
             notes.append(_SEPARABLE)

@@ -29,13 +29,13 @@ class FoldFits(Protocol):
     last: LogisticFit  # one whose curvature is like that of all the rows
 
     def solve(self, alpha: float, looseness: float) -> list[FoldFit]:
-        """Each fold starts from its answer at the alpha before."""
+        """Solve each fold, starting from its answer at the alpha before."""
 
 
 def folds_of(
     whole: LogisticFit, trainings: list[Data], prepare: Callable[[Data], LogisticFit]
 ) -> FoldFits:
-    """As one batch where the rows are few, unless some fold lacks a class."""
+    """Prepare the folds' fits: as one batch if the rows are few and no fold lacks a class."""
     design = whole.design
     if (
         whole.is_small
@@ -65,7 +65,7 @@ class Apart:
         return found
 
     def _start_ahead(self, alpha: float) -> None:
-        """Along the line through the last two answers, which is nearly straight in log alpha."""
+        """Start on the line through the last two answers, which is nearly straight in log alpha."""
         if len(self._tried) < 2:
             return
         (first_alpha, firsts), (last_alpha, lasts) = self._tried

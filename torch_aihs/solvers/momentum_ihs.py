@@ -47,7 +47,7 @@ class MomentumIHS(SketchedIteration):
 
 
 def _rate(system: System, sketched: Sketched, size: int) -> Tensor:
-    """√(d/m) and a little more, for each target."""
+    """Return √(d/m) and a little more, for each target."""
     dimension = _effective_dimension(system, sketched).clamp(min=1)
     # A draw's extreme singular values scatter by this much, and one that is too small diverges.
     margin = dimension ** (-1 / 6)
@@ -55,7 +55,7 @@ def _rate(system: System, sketched: Sketched, size: int) -> Tensor:
 
 
 def _effective_dimension(system: System, sketched: Sketched) -> Tensor:
-    """Hutchinson's estimate of tr(I − alpha·M⁻¹), from random signs."""
+    """Return Hutchinson's estimate of tr(I − alpha·M⁻¹), from random signs."""
     zeros = system.zeros()
     if not any(system._objective.alphas):
         return zeros[:1] + sketched.factor.rank

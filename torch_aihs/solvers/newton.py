@@ -25,7 +25,7 @@ from torch_aihs.linalg.stopping import (
     is_newton_step_solved,
     unconfirmed,
 )
-from torch_aihs.objectives.logistic import Evaluation, Logistic
+from torch_aihs.objectives.logistic import Logistic, LogisticAt
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.preconditioners.upkeep import BlockUpkeep
 from torch_aihs.rows.logits import largest_slide
@@ -74,9 +74,9 @@ class Newton:
         masses: About how much curvature each class has at `point`. None asks for a warm-up.
     """
 
-    at: Evaluation
+    at: LogisticAt
     direction: Tensor
-    _last: Evaluation
+    _last: LogisticAt
     _objective: Logistic
 
     def __init__(self, point: Tensor, importance: Importance, size: int | None) -> None:
@@ -117,7 +117,7 @@ class Newton:
             yield now if is_confirmed or not confirms else unconfirmed(now, tol)
 
     def largest_slide(self, tol: float) -> float:
-        """How far the last step went down any slope that may be holding back a gap of `tol`.
+        """Measure how far the last step went down any slope that may hide a gap of `tol`.
 
         A row pushes with its weight times its curvature times its length. A long one can hold back
         much with almost no loss, and then each step takes about all of its curvature away.
@@ -150,14 +150,14 @@ class Newton:
         self.masses = masses.expand(design.n_targets)
 
     def _line_search(
-        self, evaluate: Callable[[Tensor], Evaluation], at: Evaluation, direction: Tensor
-    ) -> tuple[Evaluation, bool]:
+        self, evaluate: Callable[[Tensor], LogisticAt], at: LogisticAt, direction: Tensor
+    ) -> tuple[LogisticAt, bool]:
         objective = self._objective
         noise = objective.rounding_floor(at).sqrt() * at.value
         return line_search(evaluate, at, direction, objective.inner, noise, objective.design.read)
 
-    def _evaluate(self, gap: float, point: Tensor) -> Evaluation:
-        """With a Hessian that is thinned and damped to suit the gap."""
+    def _evaluate(self, gap: float, point: Tensor) -> LogisticAt:
+        """Evaluate the objective, with a Hessian that is thinned and damped to suit the gap."""
         assert self.masses is not None
         objective = self._objective
         design = objective.design
@@ -185,7 +185,7 @@ class Newton:
             self._damping_share = min(_DAMPING_RECOVERY * self._damping_share, 1)
 
     def _solve(self, tol: float) -> tuple[Tensor, Tensor]:
-        """Newton's step and its decrement.
+        """Return Newton's step and its decrement.
 
         Rounding can make the blocks indefinite. The decrement then says nothing of the gap.
         """
@@ -199,7 +199,7 @@ class Newton:
         return direction, decrement
 
     def _conjugate_steps(self, tol: float) -> tuple[Tensor, Tensor, bool]:
-        """Also whether every slope vᵀM⁻¹v was at least zero."""
+        """Run conjugate gradients, and also say whether every slope vᵀM⁻¹v was at least zero."""
         objective = self._objective
         at = self.at
         self._update_blocks()

@@ -51,14 +51,14 @@ class _Nystrom(NamedTuple):
     values: Tensor  # Λ + μ, descending, for each target
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """U(Λ + μ)⁻¹Uᵀv + (I − UUᵀ)v / (λ_ℓ + μ)."""
+        """Return U(Λ + μ)⁻¹Uᵀv + (I − UUᵀ)v / (λ_ℓ + μ)."""
         along = self.vectors.T @ gradient
         across = gradient - self.vectors @ along
         return self.vectors @ (along / self.values) + across / self.values[-1]
 
 
 def _approximation(design: StoredDesign, rank: int, seed: int) -> tuple[Tensor, Tensor]:
-    """U and Λ of (AΩ)(ΩᵀAΩ)⁺(AΩ)ᵀ = UΛUᵀ, where A = XᵀX."""
+    """Return U and Λ of (AΩ)(ΩᵀAΩ)⁺(AΩ)ᵀ = UΛUᵀ, where A = XᵀX."""
     d = design.n_features
     gaussian = np.random.default_rng(seed).standard_normal((d, min(rank, d)))
     test = torch.linalg.qr(torch.from_numpy(gaussian).to(design.device)).Q  # Ω

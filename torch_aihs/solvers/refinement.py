@@ -18,7 +18,7 @@ _MARGIN_OF_STEP = 0.5
 
 
 def gram_error(design: Design, inverse: Preconditioner, coef: Tensor) -> tuple[Tensor, Tensor]:
-    """A bound on ‖W − W*‖_A, and ‖W*‖_A, for the solution from the design's float64 scatter."""
+    """Return a bound on ‖W − W*‖_A, and ‖W*‖_A, for the solution from a float64 scatter."""
     # Each entry of XᵀX and XᵀY is wrong by a few eps times its columns' norms.
     sizes = design.term_norms(coef) + design.moments.y_squares.sqrt()
     bound = 8 * EPS * math.sqrt(inverse.amplification) * sizes
@@ -66,7 +66,7 @@ def refine(descent: Descent, inverse: Preconditioner) -> None:
 
 
 def _needs_second_step(descent: Descent, inverse: Preconditioner) -> bool:
-    """After 16-bit products it is all but certain, so a device reports on both steps at once."""
+    """True on a device after 16-bit products, where one wait can then report on both steps."""
     is_rough = inverse.distortion == math.inf
     return is_rough and descent.step < descent.max_iter and not descent.design.is_on_host
 
@@ -74,7 +74,7 @@ def _needs_second_step(descent: Descent, inverse: Preconditioner) -> bool:
 def _measure_twice(
     descent: Descent, inverse: Preconditioner
 ) -> tuple[Tensor, Measurement, Measurement]:
-    """Before and after a step. Also gives the next correction."""
+    """Measure before and after a step, and also return the next correction."""
     first = descent.sample(inverse)
     descent.advance(descent.coef + first.correction)
     second = descent.sample(inverse)

@@ -36,14 +36,14 @@ class SweepResult(Table):
         return Table(rounded).cells()
 
     def to_json(self, path: Path | str | None = None) -> str:
-        """The rows as a JSON list, which is also written to `path` if that is given."""
+        """Return the rows as a JSON list, and write that to `path` if one is given."""
         text = json.dumps(self.rows, indent=1)
         if path is not None:
             Path(path).write_text(text, encoding="utf-8")
         return text
 
     def difference(self, a: Any, b: Any = None) -> dict[str, float]:
-        """The "difference" of a's score less b's, with its "low" and "high", paired by example.
+        """Return a's score less b's as "difference", with "low" and "high", paired by example.
 
         Each is a row of this result or of another, a row's number, a layer's name, or a result of
         one row. With no `b`, it is this result's only row less `a`.

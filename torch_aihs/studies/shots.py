@@ -15,7 +15,7 @@ from torch_aihs.tuning.path import LOGISTIC_SHARE
 
 
 def drawn_rows(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
-    """Of shape (draws, classes that occur, shots). Fewer shots take the first of the same rows."""
+    """Draw rows of shape (draws, classes that occur, shots). Fewer shots take the first ones."""
     classes, counts = y.unique(return_counts=True)
     if counts.min() < most_shots:
         raise ValueError(
@@ -31,7 +31,7 @@ def drawn_rows(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
 def few_shot_outputs(
     x: Tensor, rows: Tensor, test: Tensor, loss: str
 ) -> tuple[list[Tensor], list[float]]:
-    """Each draw's probabilities of the test rows, and its alpha, which only its own rows chose."""
+    """Return each draw's probabilities of the test rows, and the alpha that its rows chose."""
     _, k, shots = rows.shape
     dtype = solving_dtype(x.dtype)
     device = float64_device(x.device)
@@ -60,7 +60,7 @@ def _ridge(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, floa
 
 
 def _logistic(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, float]]:
-    """One draw at a time, each with its folds as a batch."""
+    """Fit one draw at a time, each with its folds as a batch."""
     is_one_shot = len(labels) == k  # and so leaves nothing to hold out
     units = Episodes(x).units if is_one_shot else [None] * len(x)
     fits = []

@@ -35,7 +35,7 @@ class Episodes:
         self._traces = on_host.sum(1).tolist()
 
     def ridge_alphas(self, y: Tensor) -> list[float]:
-        """By leave-one-out, for one-hot targets of shape (rows, classes)."""
+        """Choose by leave-one-out, for one-hot targets of shape (rows, classes)."""
         n, k = y.shape
         y = y.to(self._values)
         if y.sum(0).max() < 2:  # a left-out row's class would be missing

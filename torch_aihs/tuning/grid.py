@@ -21,7 +21,7 @@ _STEPS_PER_DECADE = 2
 # Beyond this many steps above the unit, only a few large eigenvalues are left to tell apart.
 _CLOSE_STEPS = 6
 # From this multiple of the trace, no weight is left.
-_TOP = 100
+_TOP_MULTIPLE = 100
 # A few huge features do not move the median, but their rounding would. So a feature's sum of
 # squares is cut to this multiple of the typical one.
 _LARGEST_FEATURE = 1e6
@@ -42,7 +42,9 @@ class Lattice(NamedTuple):
     trace: float
 
     def values(self, decades_below: int) -> list[float]:
-        top = math.ceil(_STEPS_PER_DECADE * math.log10(_TOP * max(self.trace / self.unit, 1)))
+        top = math.ceil(
+            _STEPS_PER_DECADE * math.log10(_TOP_MULTIPLE * max(self.trace / self.unit, 1))
+        )
         steps = [*range(-_STEPS_PER_DECADE * decades_below, min(top, _CLOSE_STEPS) + 1)]
         steps += range(_CLOSE_STEPS + _STEPS_PER_DECADE, top + _STEPS_PER_DECADE, _STEPS_PER_DECADE)
         return [self.unit * 10 ** (step / _STEPS_PER_DECADE) for step in steps]

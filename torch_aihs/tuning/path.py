@@ -40,7 +40,7 @@ _LOOSENESS = 10
 # Where steps are dear, one or two at each alpha will do. Measured: scores move by 0.5% at most.
 _LOOSENESS_OF_LARGE = 100
 # The path ends once the loss is clearly past its best, or has fallen to this share of its first.
-_NEGLIGIBLE = 1e-3
+_LOSS_LEFT = 1e-3
 # The default grid is also left once the loss changes by less than this share of itself.
 _LEVEL = 1e-4
 # From one alpha to the next, each fold keeps its rows' weights and curvature, and its point.
@@ -173,7 +173,7 @@ class _Path:
             # A user's grid may start far above the best, where the loss is level too.
             may_end_level = self._search.grid is None and len(loss) > 2
             is_level = ((loss[0] - loss[:3][-1]).abs() < _LEVEL * loss[0]) & may_end_level
-            if (is_past_best | is_level | (loss[0] <= _NEGLIGIBLE * loss[-1])).all():
+            if (is_past_best | is_level | (loss[0] <= _LOSS_LEFT * loss[-1])).all():
                 return
 
     def walk_up(self, ascending: list[float]) -> None:

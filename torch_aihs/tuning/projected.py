@@ -20,7 +20,7 @@ _MOST_STEPS = 40
 # The places that are scored on each side of the best.
 _MARGIN = 2
 # The preconditioner is factored again once the best alpha is this many places from its own.
-_FAR = 2
+_FAR_PLACES = 2
 # A score is accurate once the fit's squared error is this share of the fitted values' squared norm,
 _OF_FIT = 1e-3
 # and this share of the held-out rows' own squared error.
@@ -115,7 +115,7 @@ class ProjectedSearch:
         """Keep the preconditioner near this place. False if the best is one that was refused."""
         if best <= self._refused:
             return False
-        is_far = abs(best - self._grid.index(self._system.alpha)) >= _FAR
+        is_far = abs(best - self._grid.index(self._system.alpha)) >= _FAR_PLACES
         if is_far and not self._system.factor(self._grid[best]):
             self._refused = best
         return True

@@ -43,13 +43,13 @@ class Targets:
 
 
 def _random_signs(n_classes: int) -> Tensor:
-    """All the classes are mixed, since a few of them would have too few examples."""
+    """Mix all the classes, since a few of them would have too few examples."""
     signs = np.random.default_rng(0).choice([-1, 1], (n_classes, _ENOUGH_TARGETS))
     return torch.from_numpy(signs / math.sqrt(_ENOUGH_TARGETS))
 
 
 def _drawn(importance: Tensor) -> Tensor:
-    """Amounts may have any units, so they are drawn and not mixed. Those that vary come first."""
+    """Draw some targets, the varying ones first. Amounts in any units cannot be mixed."""
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(importance)))
     order = order[(importance[order] == 0).argsort(stable=True)]
     return torch.nn.functional.one_hot(order[:_ENOUGH_TARGETS], len(importance)).T.double()

@@ -20,7 +20,7 @@ from torch_aihs.rows.parts import centred
 from torch_aihs.tuning.scored import ScoredRows
 
 # A Gram matrix stands in for the rows as long as its rounding moves a solution by less than this.
-_MOST_DISTORTION = 0.02
+_MOST_DRIFT = 0.02
 
 
 class Residuals(NamedTuple):
@@ -97,7 +97,7 @@ class Primal(FoldEquations):
         inverse = self._factor.inverse([alpha])
         if inverse is None:
             return False
-        if self._factor.is_exact and inverse.distortion > _MOST_DISTORTION:
+        if self._factor.is_exact and inverse.distortion > _MOST_DRIFT:
             return False
         self._inverse = inverse
         self.alpha = alpha
@@ -179,7 +179,7 @@ class Dual(FoldEquations):
         return solved
 
     def precondition(self, vectors: Tensor) -> Tensor:
-        """The intercept is the multiplier that keeps the solution centred."""
+        """Solve, with the intercept as the multiplier that keeps the solution centred."""
         solved = self._solved(vectors)
         return solved - self._mean(solved) * self._along_root
 
