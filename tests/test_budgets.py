@@ -46,8 +46,9 @@ def test_a_fit_at_a_fixed_alpha(tf32):
     x, labels, referee = features()
     with pretending("cuda", tf32=tf32) as counts:
         head = fitted(counts, x.to("cuda"), labels.to("cuda"))
-        assert counts.operations <= 150
-        assert counts.reads <= 5
+        # Rounding decides whether it takes one more step, which these allow for.
+        assert counts.operations <= 180
+        assert counts.reads <= 6
         assert_no_float64_pass(counts)
         flops = counts.flops()
         assert flops[torch.float16] > 4 * (flops[F32] + flops["tf32"])

@@ -9,13 +9,13 @@ from tests.nn.test_logistic import assert_solved
 from tests.reference import F64
 from torch_aihs import AoptIHSLogistic
 from torch_aihs.factors.factor import KernelFactor
+from torch_aihs.planning import newton_costs
 from torch_aihs.preconditioners import principal
 
 
 @pytest.fixture(autouse=True)
-def small_panels(monkeypatch):
-    monkeypatch.setattr(principal, "_CHOLESKY_ROWS", 50)
-    monkeypatch.setattr(principal, "_PANEL_COLUMNS", 32)
+def few_rows_will_do(monkeypatch):
+    monkeypatch.setattr(newton_costs, "_CHOLESKY_ROWS", 50)
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_the_cholesky_factor_gives_the_same_fit(device, eigenvector_calls, k, bi
     assert not eigenvector_calls
 
 
-def test_the_basis_is_orthonormal_and_each_panel_lies_along_its_own_axes():
+def test_the_basis_is_orthonormal_and_spans_the_rows():
     x, _ = classes(100, 150, dtype=F64)
     span = principal._rough_axes(KernelFactor(design_of(x, x[:, :1])))
     identity = torch.eye(100, dtype=F64)
@@ -55,8 +55,6 @@ def test_the_basis_is_orthonormal_and_each_panel_lies_along_its_own_axes():
     torch.testing.assert_close(basis.T @ basis, identity)
     torch.testing.assert_close(span.project(basis), identity)
     torch.testing.assert_close(span.rows, x @ basis)
-    for panel in span.rows.split(32, dim=1):
-        torch.testing.assert_close(panel.T @ panel, panel.square().sum(0).diag())
 
 
 def test_it_is_not_used_where_its_ridge_would_show(eigenvector_calls):

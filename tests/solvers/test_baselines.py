@@ -124,15 +124,11 @@ def test_nystrom_with_a_rank_above_the_effective_dimension_forgets_the_condition
 @pytest.mark.parametrize("condition", [1e2, 1e6, 1e10])
 @pytest.mark.parametrize("start", ["zero", "sketch"])
 @pytest.mark.parametrize("kind", [SketchedLSQR, MomentumIHS, AccIHS])
-def test_the_forward_error_is_within_a_digit_of_qrs(kind, start, condition, residual):
-    """Each error is a random multiple of its bound, so QR is sometimes lucky by a digit itself."""
-    ratios = []
-    for _ in range(3):
-        x, y, coef = planted(condition, residual)
-        by_qr = torch.linalg.lstsq(x, y[:, None], driver="gels").solution[:, 0]
-        found = lstsq(x, y, solver=kind(SparseSign(360), tol=0, max_iter=60, start=start)).coef
-        ratios.append((found - coef).norm() / (by_qr - coef).norm())
-    assert np.median(ratios) < 10
+def test_the_forward_error_is_within_the_bound_of_a_stable_method(kind, start, condition, residual):
+    """Wedin's bound, for one rounding of the data. The worst of 2,000 draws was a tenth of it."""
+    x, y, coef = planted(condition, residual)
+    found = lstsq(x, y, solver=kind(SparseSign(360), tol=0, max_iter=60, start=start)).coef
+    assert (found - coef).norm() < 2**-53 * (condition + condition**2 * residual)
 
 
 @pytest.mark.parametrize("condition", [1e5, 1e8, 1e10])

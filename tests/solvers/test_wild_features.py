@@ -18,7 +18,10 @@ def test_no_draw_is_silently_wrong(kernels, way):
     first = list(wild.WAYS).index(way)
     outcomes = [wild.judge(seed)[1] for seed in range(first, 200, len(wild.WAYS))]
     assert not [outcome for outcome in outcomes if outcome.startswith("wrong")]
-    assert outcomes.count("right") >= len(outcomes) / 3
+    # A stream squares the condition number, and the paper's remainder can stall.
+    may_fall_short = way in ("stream", "ridge")
+    assert outcomes.count("warned") <= (6 if may_fall_short else 0)
+    assert outcomes.count("warned of the gradient") <= 3
 
 
 @pytest.mark.filterwarnings("ignore::torch_aihs.ConvergenceWarning")  # float32 is too short for it

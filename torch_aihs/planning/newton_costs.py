@@ -14,6 +14,10 @@ _FLOPS_PER_FACTOR = 12
 _FLOPS_OF_OVERHEAD = 1e7
 # A product with fewer columns is bound by memory, and takes as long.
 _LEAST_COLUMNS = 8
+# Cholesky's axes add conjugate steps. With more rows and fewer targets than these, that was
+# measured to cost less than the eigenvectors would.
+_CHOLESKY_ROWS = 400
+_CHOLESKY_TARGETS = 3
 
 
 def sampled_blocks_flops(n_blocks: int, n_rows: int, d: int) -> float:
@@ -36,3 +40,8 @@ def dense_blocks_flops(n_blocks: int, n_rows: int, d: int) -> float:
 def dense_step_flops(n_blocks: int, n_rows: int, d: int) -> float:
     """Return the cost of one conjugate step with the exact Hessian."""
     return 4 * n_rows * d * max(n_blocks, _LEAST_COLUMNS) + _FLOPS_OF_OVERHEAD
+
+
+def are_rough_axes_quicker(n_rows: int, n_targets: int) -> bool:
+    """True if one wide fit is quicker on a Cholesky factor's axes than on the principal ones."""
+    return n_rows > _CHOLESKY_ROWS and n_targets < _CHOLESKY_TARGETS

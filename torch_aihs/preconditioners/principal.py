@@ -17,17 +17,13 @@ from torch_aihs.factors.base import Triangular
 from torch_aihs.factors.basis import Basis
 from torch_aihs.factors.factor import KernelFactor, kernel_noise
 from torch_aihs.kernels.precision import matmul
-from torch_aihs.preconditioners.dense_hessian import long_rows
+from torch_aihs.planning.newton_costs import are_rough_axes_quicker
+from torch_aihs.preconditioners.dense_hessian import has_long_rows
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import weighted_rows, written_out
 
 # The share of the tolerance that the rounding in XXᵀ may cost.
 _KERNEL_SHARE = 0.1
-# Cholesky's axes are rougher, and add conjugate steps. Measured: with more rows and fewer targets
-# than these, they cost less than the eigenvectors would.
-_CHOLESKY_ROWS = 400
-_CHOLESKY_TARGETS = 3
-_PANEL_COLUMNS = 128
 
 
 class Factorisation(enum.IntEnum):
@@ -43,7 +39,7 @@ def factorisation_for(
 ) -> Factorisation:
     """Return the quickest that is accurate enough. Fits that share axes repay better ones."""
     noise = kernel_noise(design) if design.is_wide else 0.0
-    has_cheap_steps = design.n_rows > _CHOLESKY_ROWS and design.n_targets < _CHOLESKY_TARGETS
+    has_cheap_steps = are_rough_axes_quicker(design.n_rows, design.n_targets)
     # Cholesky's adds the noise to every eigenvalue, so the objective is off in proportion.
     if has_cheap_steps and not is_shared and noise <= _KERNEL_SHARE * tol * alpha:
         return Factorisation.CHOLESKY
@@ -62,7 +58,6 @@ class PrincipalRows:
         indices: Of the rows that have any weight, which are the only ones here.
         scale: What each column was divided by.
         rough: Z, rounded to the answer's precision.
-        long: The indices of its longest rows.
     """
 
     def __init__(self, design: StoredDesign, factorisation: Factorisation) -> None:
@@ -73,7 +68,7 @@ class PrincipalRows:
         n = len(weighted)
         self._rows = weighted.div_(root[:, None])
         self._bias = design.fit_intercept / n**0.5
-        self.long = long_rows(self._rows)
+        self.has_long_rows = has_long_rows(self._rows)
 
         size = torch.linalg.vector_norm(self._rows).clamp(min=1e-300)
         rough = (self._rows / size).to(design.dtype)
@@ -139,23 +134,14 @@ def _basis_of(design: StoredDesign, factorisation: Factorisation) -> Basis:
 def _rough_axes(factor: KernelFactor) -> Basis | None:
     """With XXᵀ = LLᵀ, the rows are L. Return None if rounding leaves no such factor.
 
-    L's columns fall in size much as the eigenvalues do. So it is nearly enough to turn each panel
-    of them to its own axes.
+    L's columns fall in size much as the eigenvalues do, so they can stand in for the axes.
     """
     kernel = factor.form.new_kernel(torch.float64)
     kernel.diagonal().add_(factor.noise)  # for rows that repeat
     lower, failed = torch.linalg.cholesky_ex(kernel.mT)
     if failed:
         return None
-    found = basis.from_cholesky(factor.design, factor.form, Triangular(lower.T))
-    panels = lower.split(_PANEL_COLUMNS, dim=1)
-    turns = [torch.linalg.eigh(panel.T @ panel).eigenvectors for panel in panels]
-    axes = torch.block_diag(*turns)
-    return found._replace(
-        project=lambda coef: axes.T @ found.project(coef),
-        expand=lambda coordinates: found.expand(axes @ coordinates),
-        rows=torch.cat([panel @ turn for panel, turn in zip(panels, turns, strict=True)], dim=1),
-    )
+    return basis.from_cholesky(factor.design, factor.form, Triangular(lower.T))
 
 
 def _same(coef: Tensor) -> Tensor:

@@ -128,7 +128,7 @@ class DenseNewton:
 
     def _gaps(self, tol: float, confirms: bool) -> Iterator[_Gaps]:
         n_cuts = 0
-        most_cuts = 1 if len(self.rows.long) else _CUTS_BEFORE_PRIMAL_DUAL
+        most_cuts = 1 if self.rows.has_long_rows else _CUTS_BEFORE_PRIMAL_DUAL
         while True:
             gaps, was_cut = self._newton_step(tol, confirms)
             yield gaps
@@ -186,9 +186,7 @@ class DenseNewton:
         objective = self._objective
         self.passes += 1
         curvature = Hessian(objective, at, self.rows.exact).curvature()
-        long = self.rows.long if self._n_classes > 1 else self.rows.long[:0]
-        coupling = objective.weight[..., long].sqrt() * at.chances[:, : self._n_classes, long]
-        return by_blocks(self.rows.exact, curvature, objective.penalty, long, coupling)
+        return by_blocks(self.rows.exact, curvature, objective.penalty)
 
     def _solve(self, at: DenseAt, tol: float | None) -> tuple[Tensor, Tensor, bool]:
         """Return Newton's step, its decrement, and whether it is exact enough to end at `tol`."""
@@ -197,10 +195,10 @@ class DenseNewton:
         n_blocks = len(at.point) * self._n_classes
         flops_of_step = dense_step_flops(n_blocks, n, m)
         flops_of_blocks = dense_blocks_flops(n_blocks, n, m)
-        if n_blocks * m * (m + len(self.rows.long)) > budget_of(self._design.device).batch_values:
+        if n_blocks * m * m > budget_of(self._design.device).batch_values:
             flops_of_blocks = math.inf
         is_worth_it = (
-            len(self.rows.long) > 0 and flops_of_blocks < _STEPS_OF_LONG_ROWS * flops_of_step
+            self.rows.has_long_rows and flops_of_blocks < _STEPS_OF_LONG_ROWS * flops_of_step
         )
         if is_worth_it or self._flops_since_built > flops_of_blocks:
             self._steering = self.rows.exact  # a hard problem, whose products need float64 too
