@@ -97,4 +97,5 @@ def test_the_size_of_torch_is_announced_unless_its_index_is_given(project, monke
 
 def test_an_extra_brings_the_extras_that_it_names():
     names = {line.partition(">")[0] for line in requirements(ROOT, "demo")}
-    assert names == {"torch", "numpy", "torchmetrics", "tqdm", "scikit-learn", "matplotlib"}
+    core = {"torch", "numpy", "msgspec", "torchmetrics", "tqdm"}
+    assert names == {*core, "scikit-learn", "matplotlib", "charset-normalizer", "clevercsv"}

@@ -114,7 +114,7 @@ def test_the_callback_sees_every_iterate(remainder):
 
 def test_the_report_prints_in_a_few_lines():
     lines = str(lstsq(*regression(), alpha=2).report).splitlines()
-    assert len(lines) == 4
+    assert len(lines) == 5
     assert lines[0].startswith("Report: converged, error")
     assert lines[-1].endswith("rank 12, alpha 2")
 

@@ -109,13 +109,18 @@ def stacked_ridge(x, y, weight, alpha, bias):
 
 
 def reference(problem, nudge=None):
-    """The stacked matrices, the weights, and their inputs. `nudge` seeds a change of one ulp."""
+    """The stacked matrices, the weights, and their inputs.
+
+    `nudge` seeds a change of one ulp, and also reverses the rows, so that QR rounds afresh.
+    """
     x, y, weight = (part.double().clone() for part in problem[:3])
     if nudge is not None:
         generator = torch.Generator().manual_seed(nudge)
         centre = x.median(0).values * problem.bias
         x += EPS * (x - centre).square().mean(0).sqrt() * torch.randn(x.shape, generator=generator)
     inputs = x.requires_grad_(), y.requires_grad_()
+    if nudge is not None:
+        x, y, weight = x.flip(0), y.flip(0), weight.flip(0)
     fits = [
         stacked_ridge(x, y[:, [target]], weight, alpha, problem.bias)
         for target, alpha in enumerate(problem.alphas)

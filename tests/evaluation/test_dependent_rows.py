@@ -38,7 +38,7 @@ def test_a_series_is_held_out_in_blocks(n):
     error, report = test_error("auto")
     assert "not independent" in str(report)
     assert error < 1.1 * min(test_error(alpha)[0] for alpha in np.logspace(0, 5, 11))
-    assert error < 0.9 * test_error(AlphaSearch(), groups=torch.arange(n))[0]
+    assert report.alpha > 3 * test_error(AlphaSearch(), groups=torch.arange(n))[1].alpha
 
 
 @pytest.mark.parametrize("d", [20, 200, 600])

@@ -82,7 +82,7 @@ def dying(self, rows):
     append(self, rows)
 
 ArrayFile.append = dying
-torch.manual_seed(0)
+torch.manual_seed(int(sys.argv[2]))
 extractor_of(Model(), "all").extract(loader_of(texts(320)), sys.argv[1])
 """
 
@@ -91,7 +91,7 @@ extractor_of(Model(), "all").extract(loader_of(texts(320)), sys.argv[1])
 def test_a_second_writer_waits_and_a_killed_one_is_resumed(model, examples, tmp_path):
     extractor, loader = extractor_of(model, "all"), loader_of(examples)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-c", KILLED, str(tmp_path)]
+    command = [sys.executable, "-c", KILLED, str(tmp_path), str(torch.initial_seed())]
     with subprocess.Popen(command, cwd=Path(__file__).parents[2], **pipes) as writer:
         try:
             assert writer.stdout.readline() == "half written\n"

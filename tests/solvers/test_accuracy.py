@@ -12,17 +12,21 @@ from tests import nist
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, array, both_dtypes, error, needs_data, regression
 from torch_aihs import AoptIHSLinear, ConvergenceWarning, Solution, lstsq
-from torch_aihs.rows import rates
+from torch_aihs.planning import rates
 from torch_aihs.solvers import AoptIHS
 
 TOL = {F32: 1e-5, F64: 1e-12}
 CONDITIONS = [(F32, 10.0**p) for p in range(6)] + [(F64, 10.0**p) for p in range(0, 13, 2)]
 ROWS, RESIDUALS = ["normal", "coherent", "heavy-tailed"], [1e-8, 1, 30]
 SIGNALS = ["everywhere", "in the strong directions"]
-# The quick third pairs every kind of rows, and every residual, with each signal.
-KINDS = [
-    pytest.param(ROWS[a], RESIDUALS[b], SIGNALS[c], marks=[pytest.mark.slow] * ((a + c) % 3 != b))
-    for a, b, c in itertools.product(range(3), range(3), range(2))
+# The quick sixth pairs every condition with each kind of rows, each residual and each signal.
+SWEEP = [
+    pytest.param(
+        *CONDITIONS[at],
+        *(ROWS[a], RESIDUALS[b], SIGNALS[c]),
+        marks=[pytest.mark.slow] * ((a + at) % 3 != b or (a + at) % 2 != c),
+    )
+    for at, a, b, c in itertools.product(range(len(CONDITIONS)), range(3), range(3), range(2))
 ]
 
 
@@ -85,8 +89,7 @@ def kernels(request, monkeypatch):
 
 
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs an extended long double")
-@pytest.mark.parametrize(("dtype", "condition"), CONDITIONS, ids=str)
-@pytest.mark.parametrize(("rows", "residual", "signal"), KINDS)
+@pytest.mark.parametrize(("dtype", "condition", "rows", "residual", "signal"), SWEEP, ids=str)
 def test_sweep(kernels, dtype, condition, rows, residual, signal):
     x, y = hard_problem(dtype, condition, rows, residual, signal)
     best, upper = extended_precision(x, y)

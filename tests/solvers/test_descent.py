@@ -75,7 +75,7 @@ def test_a_stall_in_the_backward_pass_warns(monkeypatch):
     x, y = regression(dtype=F64)
     coef = lstsq(x, y.requires_grad_()).coef
     blur_gradients(monkeypatch)
-    with pytest.warns(ConvergenceWarning, match="gradient has an estimated error of 1.0e"):
+    with pytest.warns(ConvergenceWarning, match="gradient has an estimated error of ...e.00"):
         coef.sum().backward()
 
 

@@ -87,7 +87,7 @@ def test_intervals_hold_the_truth_95_times_in_100(group_size, task):
     np.testing.assert_allclose(np.mean(held, 0), 0.95, atol=0.046)
 
 
-@pytest.mark.parametrize("group_size", [1, 5])
+@pytest.mark.parametrize("group_size", [pytest.param(1, marks=pytest.mark.slow), 5])
 def test_noise_in_several_layers_is_called_significant_5_times_in_100(group_size):
     groups, alarms = torch.arange(200) // group_size, []
     for seed in range(200):

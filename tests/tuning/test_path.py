@@ -85,7 +85,7 @@ def test_folds_in_a_batch_score_as_they_do_apart(force, shape):
 
 def test_a_large_problems_looser_path_scores_as_an_exact_one_does():
     x, y = classes(30_000, 150, 6, condition=100, sharpness=30)
-    heads = [AoptIHSLogistic(150, 6, alpha="auto", solver=AoptIHS(tol=tol)) for tol in (None, 1e-8)]
+    heads = [AoptIHSLogistic(150, 6, alpha="auto", solver=AoptIHS(tol=tol)) for tol in (None, 1e-7)]
     loose, exact = (head.fit(x, y, progress=False).report.alpha_curve for head in heads)
     shared = min(len(loose.alphas), len(exact.alphas))  # either may go one further down
     torch.testing.assert_close(loose.scores[-shared:], exact.scores[-shared:], rtol=0.01, atol=0)

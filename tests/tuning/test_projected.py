@@ -75,13 +75,18 @@ def test_the_curve_has_the_scores_of_refits(kernels, route, dtype, bias, grouped
 
     curve = report.alpha_curve
     assert curve.alphas[0] < report.alpha < curve.alphas[-1]
+    gaps = []
     for alpha, scores in zip(curve.alphas.tolist(), curve.scores, strict=True):
         rows, predictions = refitted(x, y, weight, alpha, bias, groups)
         exact = weight[rows] @ (predictions - y[rows]).square() / weight[rows].sum()
-        np.testing.assert_allclose(scores, exact, rtol=0.02)
+        gaps += (scores / exact - 1).abs().tolist()
+    # The search stops on a bound for its fits' error. That of one score is a random part of it.
+    assert np.mean(gaps) < 0.015
+    assert max(gaps) < 2 * projected._OF_LOSS**0.5
 
 
 @every_route
+@pytest.mark.filterwarnings("ignore:The best alpha")  # the curve has only a few points
 def test_a_validation_set_chooses_as_an_exact_search_does(route):
     x, y, solver = problem(route)
     cut = len(x) * 3 // 4

@@ -141,7 +141,8 @@ def _rough_axes(factor: KernelFactor) -> Basis | None:
     lower, failed = torch.linalg.cholesky_ex(kernel.mT)
     if failed:
         return None
-    return basis.from_cholesky(factor.design, factor.form, Triangular(lower.T))
+    found = basis.from_cholesky(factor.design, factor.form, Triangular(lower.T))
+    return found._replace(rows=lower.clone())  # which the caller overwrites
 
 
 def _same(coef: Tensor) -> Tensor:
