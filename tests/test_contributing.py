@@ -35,7 +35,7 @@ def test_no_command_is_left_out():
     named = re.findall(r"(?:`|^)(make [a-z-]+)", "".join(it.read_text() for it in pages), re.M)
     for page in (*pages, *(ROOT / "docs").glob("*.md")):
         named += re.findall(r"python -m tests\.\w+", page.read_text())
-    assert set(named) == {*COMMANDS, "make test-slow"}
+    assert set(named) == {*COMMANDS, "make test-slow", "make environment-dev"}
 
 
 @pytest.mark.slow

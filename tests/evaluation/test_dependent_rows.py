@@ -26,19 +26,24 @@ def pairs(n, d=200):
     return subjects + 0.3 * torch.randn(n, d) + 0.02 * labels[:, None], labels
 
 
+@pytest.mark.filterwarnings("ignore:.*would be fitted much better")
 @pytest.mark.parametrize("n", [600, 5000])
 def test_a_series_is_held_out_in_blocks(n):
-    x = series(n + 3000, 80, memory=1 - 30 / n)
-    y = x @ torch.randn(80, 6) / 9 + series(n + 3000, 6, memory=1 - 30 / n)
+    def regrets():
+        x = series(n + 3000, 80, memory=1 - 30 / n)
+        y = x @ torch.randn(80, 6) / 9 + series(n + 3000, 6, memory=1 - 30 / n)
 
-    def test_error(alpha, groups=None):
-        head = AoptIHSLinear(80, 6, alpha=alpha).fit(x[:n], y[:n], groups=groups)
-        return (head(x[n:]) - y[n:]).square().mean(), head.report
+        def test_error(alpha, groups=None):
+            head = AoptIHSLinear(80, 6, alpha=alpha).fit(x[:n], y[:n], groups=groups)
+            assert ("not independent" in str(head.report)) == (alpha == "auto")
+            return float((head(x[n:]) - y[n:]).square().mean().detach())
 
-    error, report = test_error("auto")
-    assert "not independent" in str(report)
-    assert error < 1.1 * min(test_error(alpha)[0] for alpha in np.logspace(0, 5, 11))
-    assert report.alpha > 3 * test_error(AlphaSearch(), groups=torch.arange(n))[1].alpha
+        least = min(map(test_error, np.logspace(0, 5, 11)))
+        return test_error("auto") / least, test_error(AlphaSearch(), torch.arange(n)) / least
+
+    in_blocks, by_rows = np.mean([regrets() for _ in range(4)], 0)
+    assert in_blocks < 1.1
+    assert by_rows > in_blocks + 0.05
 
 
 @pytest.mark.parametrize("d", [20, 200, 600])

@@ -36,7 +36,7 @@ def assert_solved(head, x, y, weight=None, is_estimate_close=True):
     for at, columns in enumerate([[it] for it in range(k)] if head.multilabel else [slice(None)]):
         reference = Reference(x, y[:, columns], alphas[at], weight, bias)
         gap = reference.gap(head.weight[columns], head.bias[columns] if bias else None)
-        assert -1e-13 < gap < GAP[head.weight.dtype]
+        assert -1e-11 < gap < GAP[head.weight.dtype]  # the reference has rounding too
         assert gap < 3 * report.error[at] + 1e-13 or not is_estimate_close
 
 
@@ -152,8 +152,10 @@ def test_primal_dual_steps_get_past_long_rows_sooner(way, monkeypatch):
 
 
 @both_dtypes
-@pytest.mark.parametrize("n", [2000, 30_000])
-def test_separation_in_one_rare_level_is_reported(dtype, n):
+@pytest.mark.parametrize(("n", "seed"), [(2000, 0), (2000, 2), (30_000, 0)])
+def test_separation_in_one_rare_level_is_reported(dtype, n, seed):
+    """In the second draw, float32's rounding hides the slope just before it would be reported."""
+    torch.manual_seed(seed)
     x, y = classes(n, 3, 2, dtype)
     level = torch.zeros(n, 1, dtype=dtype).index_fill(0, y.nonzero()[:4, 0], 1)
     with pytest.warns(ConvergenceWarning, match="separable"):

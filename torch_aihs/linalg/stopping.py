@@ -215,6 +215,10 @@ def decide_newton(
         return Status.UNBOUNDED
     if status is Status.CONVERGED and 0 < moving < most_moving:
         return Status.EXHAUSTED if now.step >= limits.max_iter else Status.CONTINUE
+    # Logits that slid until rounding hid their slope have not come to rest.
+    was_sliding = not is_penalised and _count_moving(steps[:-1]) >= _MOST_MOVING_STEPS
+    if status is Status.CONVERGED and was_sliding and max(now.errors) <= max(now.floors):
+        return Status.FLOOR
     return status
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.factors.base import Preconditioner
+from torch_aihs.factors.base import EPS, Preconditioner
 from torch_aihs.linalg.cg import Iterate, by_column, conjugate_gradients, ratio
 from torch_aihs.linalg.stopping import (
     Estimate,
@@ -272,8 +272,8 @@ def with_last_step_guessed(
 
 def _relative_errors(squares: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """Return ‖W − W*‖_A / ‖W*‖_A and ‖W*‖_A, from an estimate of ‖W − W*‖²_A."""
-    # A negative estimate shows that M is not positive definite, and says nothing of the error.
-    is_unknown = squares < 0
+    # Beyond rounding, a negative estimate shows an indefinite M, and says nothing of the error.
+    is_unknown = squares < -EPS * gain.abs()
     squares = squares.abs()
     of_solution = torch.maximum(gain + squares, squares / _LARGEST_ERROR**2).clamp(min=1e-300)
     return (squares / of_solution).sqrt().masked_fill(is_unknown, 1), of_solution.sqrt()

@@ -19,8 +19,10 @@ from torch_aihs.tuning.validators import Validator
 _FIRST_DECADES = 3
 # An eigenvalue this many times below the grid hardly shows in its scores.
 _GAP = 10
-# A fit that leaves less than this share of the variance is not worth a warning.
+# A fit that leaves less than this share of the variance is not worth a warning,
 _LITTLE_LEFT = 1e-6
+# and rounding alone can seem to explain a little of it.
+_MOST_LEFT = 0.9
 
 
 class Tried(NamedTuple):
@@ -94,7 +96,7 @@ def _warn_if_stopped_by_rounding(tried: Tried, per_target: bool) -> None:
     best = [index - n_spoilt for index in tried.best]
     if not (n_spoilt and is_falling_at_bottom(best, clear, per_target)):
         return
-    if clear.loss[0].sum() > _LITTLE_LEFT * clear.loss[-1].sum():
+    if _LITTLE_LEFT < clear.loss[0].sum() / clear.loss[-1].sum() < _MOST_LEFT:
         warn_at_caller(
             f"Rounding in XᵀX spoils the scores of alphas below {tried.least_alpha:.1e}, and the "
             "best may lie there. Bring the columns to one scale, or pass alpha as a number."
