@@ -9,6 +9,7 @@ from tests.reference import F64, error
 from torch_aihs import AoptIHSLinear, ConvergenceWarning, lstsq
 from torch_aihs.factors.base import Spectral
 from torch_aihs.objectives.least_squares import LeastSquares
+from torch_aihs.planning.budget import forcing
 from torch_aihs.solvers import AoptIHS
 from torch_aihs.solvers.descent import Descent
 
@@ -80,3 +81,11 @@ def test_a_ridge_remainder_that_stalls_gives_way():
 @pytest.mark.parametrize("seed", [17394, 17961, 18996])
 def test_a_fit_that_huge_values_move_to_float64_leaves_16_bits_too(compiled, seed):
     assert not wild.judge(seed)[1].startswith("wrong")
+
+
+def test_the_gradient_of_a_singular_wide_fit_raises_no_false_alarm():
+    for _ in range(150):
+        x = torch.randn(3, 9, dtype=F64, requires_grad=True)
+        with forcing(solver="iterative"):
+            coef = lstsq(x, torch.randn(3, 2, dtype=F64), fit_intercept=True).coef
+        assert torch.autograd.grad(coef, x, torch.randn_like(coef))[0].isfinite().all()

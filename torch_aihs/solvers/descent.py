@@ -138,6 +138,10 @@ class Descent:
         at = self._evaluate()
         correction = reference.solve(at.gradient)
         squares = by_column(at.gradient, correction)[0]
+        if reference.rank < len(correction):
+            # The part of v in the null space cancels from the sum, and can leave it just below 0.
+            rounding = len(correction) * EPS * at.gradient.norm(dim=0) * correction.norm(dim=0)
+            squares = squares.abs().where(squares > -rounding, squares)
         return Sample(correction, [squares, at.gain, self.design.term_norms(at.coef), at.misfit])
 
     def read(self, reference: Preconditioner, samples: list[Sample]) -> list[Measurement]:
@@ -272,8 +276,8 @@ def with_last_step_guessed(
 
 def _relative_errors(squares: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """Return ‖W − W*‖_A / ‖W*‖_A and ‖W*‖_A, from an estimate of ‖W − W*‖²_A."""
-    # Beyond rounding, a negative estimate shows an indefinite M, and says nothing of the error.
-    is_unknown = squares < -EPS * gain.abs()
+    # A negative estimate shows that M is not positive definite, and says nothing of the error.
+    is_unknown = squares < 0
     squares = squares.abs()
     of_solution = torch.maximum(gain + squares, squares / _LARGEST_ERROR**2).clamp(min=1e-300)
     return (squares / of_solution).sqrt().masked_fill(is_unknown, 1), of_solution.sqrt()
