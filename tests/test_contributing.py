@@ -23,6 +23,7 @@ COMMANDS = {
     "make reproduce": ("ARGS='table1 --replications 2 --rows 4096 --out {0}'", "Saved as"),
     "make notebooks": ("ARGS={0}/paper.ipynb", "Save executed"),
     "python -m tests.borrowed": ("", r"ridge dense passed \d\d\d"),
+    "python -m tests.coverage": ("3", r"auroc +\| \d+%"),
     "python -m tests.examples": ("{0}/fitting.md", r"\A\Z"),
     "python -m tests.nist": ("", r"Longley \| 1\d"),
     "python -m tests.wild": ("50", r"gram, right: \d+"),

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -98,6 +99,23 @@ def test_a_probes_record_version_2():
     probe.load_state_dict(head_of_ones(2) | {"record": record})
     assert_near(probe.predict(torch.tensor([[[90.0, 90], [1, 2], [3, 4]]])), [2 + 3], 1e-6)
     assert (probe.head.report.alpha, probe.scores[""]["high"]) == (0.5, 0.9)
+
+
+def test_a_probes_record_version_3():
+    reading = {"layers": [], "entry": "", "layouts": {}, "axis": 0, "senses": {}}
+    reading |= {"transposed": False, "mask_from": None, "tolerance": 2e-4, "tests_padding": True}
+    reading |= {"remedy": "masked out", "by_dimensions": False}
+    fields = {"format_version": 3, "pool": None, "fingerprints": {}, "normalize": False}
+    fields |= {"loss": "squared", "names": None, "reading": reading, "columns": {"": [""]}}
+    fields |= {"chose_layers": False, "target_columns": None, "input_columns": ["a", "b"]}
+    fields |= {"feature_columns": {"": ["a", "b"]}}
+    values = {"head.weight": [[1.0, 0], [0, 1]], "head.bias": [0.0, 0], "task_code": [0, 1]}
+    values |= {"temperature": [1.0, 2], "offset": [0.0, 1], "mixing": [[1.0, 2], [0, 4]]}
+    state = {f"readouts.output.{name}": torch.tensor(value) for name, value in values.items()}
+    record = torch.tensor(list(json.dumps(fields).encode()), dtype=torch.uint8)
+    probe = LinearProbe(nn.Identity())
+    probe.load_state_dict(state | {"record": record})
+    assert_near(probe(pd.DataFrame({"b": [10.0], "a": [1.0]})), [[1, 22]], 1e-6)
 
 
 def test_statistics_version_1_with_the_squares_of_the_weights():

@@ -1,5 +1,6 @@
 """`lstsq`: its arguments, and the shapes of its answer."""
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch_aihs.fitting.batch import Inputs, fit_inputs
 from torch_aihs.fitting.options import Alpha, Loss, Validation, check_options, require_agreement
 from torch_aihs.fitting.solution import Solution, without_target_axis
 from torch_aihs.inputs.arrays import ArrayLike, as_features, as_tensor
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.groups import GroupIds
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.kernels.precision import solving_dtype
@@ -103,6 +105,7 @@ def _eager(
 ) -> Solution:
     ranks = Ranks(process_group)
     group_ids = GroupIds()
+    columns = Columns.of(x, y)
     with ranks.together():
         dtype_of_integers = torch.get_default_dtype() if isinstance(x, Tensor) else torch.float64
         x = as_features(x)
@@ -127,6 +130,7 @@ def _eager(
             dtype=dtype,
             device=None,
             validation=validation,
+            columns=columns,
             ranks=ranks,
             progress=progress,
             callback=_in_users_form(callback, x, y, dtype),
@@ -140,7 +144,9 @@ def _eager(
     if options.differentiable:
         coef, intercept = Implicit.apply(*tensors, fit, options.fit_intercept)
         solution = Solution(coef, intercept, solution.report, solution.reports)
-    return without_target_axis(solution) if is_vector(y, x) else solution
+    if is_vector(y, x):
+        solution = without_target_axis(solution)
+    return dataclasses.replace(solution, _columns=columns.x) if columns.x else solution
 
 
 def _checked_inputs(

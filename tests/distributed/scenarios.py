@@ -270,6 +270,18 @@ def faults(world):
         AoptIHSLogistic(12, 1).fit(x, (y[:, 0] > 1) * (1 + last), process_group=world)
     with pytest.raises(ValueError, match="alpha differs between the ranks"):
         lstsq(x, y, alpha=float(last), process_group=world)
+    # Each rank's own two sets are apart, but it scores the next rank's patients.
+    rank, size = dist.get_rank(), dist.get_world_size()
+    train, test = (
+        FeatureSet(
+            x[:40] + at, y[:40], groups=[f"{(rank + at) % size}.{it % 9}" for it in range(40)]
+        )
+        for at in (0, 1)
+    )
+    fitted = LinearProbe(torch.nn.Identity(), 1.0).fit(train, process_group=world)
+    fitted.evaluate(train, process_group=world)
+    with pytest.raises(ValueError, match="The group '0"):
+        fitted.evaluate(test, process_group=world)
     with pytest.raises(ValueError, match="0 rows"):
         head.fit(x[:0], y[:0], process_group=world)
     assert torch.equal(head.weight, before)

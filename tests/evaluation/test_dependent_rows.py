@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch import nn
 
-from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, LinearProbe, lstsq
-from torch_aihs.evaluation.neighbours import are_dependent
+from torch_aihs import AlphaSearch, AoptIHSLinear, AoptIHSLogistic, FeatureSet, LinearProbe, lstsq
+from torch_aihs.evaluation.neighbours import memory_of
 from torch_aihs.inputs.data import Data
 
 both_heads = pytest.mark.parametrize("head", [AoptIHSLinear, AoptIHSLogistic])
@@ -26,7 +26,6 @@ def pairs(n, d=200):
     return subjects + 0.3 * torch.randn(n, d) + 0.02 * labels[:, None], labels
 
 
-@pytest.mark.filterwarnings("ignore:.*would be fitted much better")
 @pytest.mark.parametrize("n", [600, 5000])
 def test_a_series_is_held_out_in_blocks(n):
     def regrets():
@@ -52,7 +51,7 @@ def test_a_series_is_found_even_where_the_fit_follows_it_closely(d, are_classes)
     for _ in range(3):
         y = series(800, 1)
         data = Data(series(800, d), (y[:, 0] > 0).long() if are_classes else y, None, 2)
-        assert are_dependent(data, torch.ones(800, dtype=torch.bool))
+        assert memory_of(data, torch.ones(800, dtype=torch.bool))
 
 
 @both_heads
@@ -116,3 +115,14 @@ def test_a_splitter_sees_groups_in_their_own_order(form, through_loader):
     else:
         lstsq(x, y, alpha=search, groups=groups)
     assert (np.unique(search.folds.groups, return_inverse=True)[1] == days).all()
+
+
+@pytest.mark.parametrize("run", [None, 40, 200, 400], ids=["drifting", "short", "long", "sorted"])
+def test_classes_of_an_unrelated_series_are_held_out_at_chance(run):
+    scores = []
+    for _ in range(6):
+        x = series(800, 200, memory=0.95)
+        y = series(800, 1, memory=0.95)[:, 0] > 0 if run is None else torch.arange(800) // run % 2
+        probe = LinearProbe(torch.nn.Identity(), progress=False).fit(FeatureSet(x, y.long()))
+        scores.append(probe.scores[""]["score"])
+    assert 0.25 < np.mean(scores) < 0.68  # with rows left out alone it is over 0.85

@@ -165,7 +165,7 @@ def test_views_are_training_rows_and_predictions_average_them(form):
     probe = probe_of(backbone).fit([(inputs, y)])
     flat = probe_of(backbone).fit([(views.flatten(0, 1), y.repeat_interleave(3))])
     assert_near(probe.head.weight, flat.head.weight, 1e-4)
-    assert_near(probe(inputs), flat(views.flatten(0, 1)).view(60, 3, 4).mean(1), 1e-4)
+    assert_near(probe(inputs), probe(views.flatten(0, 1)).view(60, 3, 4).mean(1), 1e-4)
     right = (probe.predict(inputs) == y).float().mean()
     assert_near(probe.evaluate([(inputs, y)])["accuracy"], right, 1e-6)
     assert probe.predict(x).shape == (60,)

@@ -41,8 +41,10 @@ def test_classes_that_cannot_be_matched_are_named():
         probe_of().fit(DataLoader(part, 50)).evaluate(DataLoader(whole, 50))
     with pytest.raises(ValueError, match="number their classes differently"):
         probe_of().fit(DataLoader(ConcatDataset([whole, part]), 50))
-    with one_warning("same class_to_idx"):
-        probe_of(unpack=tuple).fit(DataLoader(whole, 50)).evaluate(DataLoader(part, 50))
+    probe = probe_of(unpack=tuple).fit(DataLoader(whole, 50))
+    with pytest.raises(ValueError, match=r"same class_to_idx.*check=False"):
+        probe.evaluate(DataLoader(part, 50))
+    assert probe.evaluate(DataLoader(part, 50), check=False)["accuracy"] > 0
 
 
 def test_dropped_test_examples_are_named():
@@ -91,7 +93,7 @@ def test_the_probe_takes_what_the_heads_take(form):
     probe = probe_of().fit([(given, Stored(labels.numpy()))])
     assert_same_fit(probe, probe_of().fit([(x.double(), labels)]))
     head = AoptIHSLinear(8, 3, alpha=1.0, dtype=torch.float64).fit(given, labels)
-    torch.testing.assert_close(probe(given), head(x.double()))
+    torch.testing.assert_close(probe.head(probe.features(given)), head(x.double()))
 
 
 def test_a_backbone_that_takes_a_frame_still_gets_one():

@@ -25,7 +25,7 @@ def assert_fits(made, x, y, weight=None):
 
 @pytest.mark.parametrize("n", [100, 60_000], ids=["direct", "careful"])
 @pytest.mark.parametrize("way", ["update", "merge"])
-def test_carrying_on_from_rows_that_were_not_kept_warns_once(n, way):
+def test_carrying_on_from_rows_that_were_not_kept_is_refused(n, way):
     x, y = regression(n, dtype=F64)
     made, more = (
         head().fit(x, y),
@@ -33,9 +33,10 @@ def test_carrying_on_from_rows_that_were_not_kept_warns_once(n, way):
     )
     getattr(copy.deepcopy(made).reset(), way)(*more)
     getattr(head().fit([(x, y)]), way)(*more)
-    with pytest.warns(UserWarning, match=r"fit\(batches\)"):
+    with pytest.raises(ValueError, match=r"fit\(batches\)"):
         getattr(made, way)(*more)
-    assert_fits(made.update(x[50:90], y[50:90]), x[:90], y[:90])
+    assert made.report.n_rows == n
+    assert_fits(made.reset().update(x[:90], y[:90]), x[:90], y[:90])
 
 
 @pytest.mark.parametrize("bias", [True, False])
@@ -106,8 +107,9 @@ def test_columns_are_matched_by_name_in_batches_and_in_saved_statistics():
     renamed = third[0].rename(columns={"x3": "other"})
     with pytest.raises(ValueError, match=r"x lacks the columns \['x3'\]"):
         made.update(renamed.iloc[:, ::-1], third[1])
-    with pytest.warns(UserWarning, match="in their places"):
+    with pytest.raises(ValueError, match="to_numpy"):
         made.update(renamed, third[1])
+    made.update(renamed.to_numpy(), third[1])
     assert_fits(made, x, y)
 
 

@@ -308,3 +308,13 @@ def test_the_solvers_options():
         AoptIHSLogistic(12, 4, solver=IHS())
     with pytest.raises(ValueError, match="softmax's classes share one"):
         AoptIHSLogistic(12, 2, alpha=[1, 2])
+
+
+@both_dtypes
+@pytest.mark.parametrize("alpha", [1.0, "auto"])
+@pytest.mark.parametrize("shape", [(100, 3), (12, 40)])
+def test_constant_features_give_the_prior(dtype, alpha, shape):
+    x, y = torch.ones(shape, dtype=dtype), (torch.arange(shape[0]) % 4).clamp(max=2)
+    head = AoptIHSLogistic(shape[1], 3, dtype=dtype, alpha=alpha).fit(x, y, progress=False)
+    assert head.report.converged
+    assert head(x[0]).softmax(0).tolist() == pytest.approx([0.25, 0.25, 0.5], abs=GAP[dtype] ** 0.5)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch import nn
 
 from tests.interrupts import interrupted, moments_of
 from tests.reference import F64, assert_near, exact, regression
@@ -90,7 +91,7 @@ def test_integers_that_were_amounts_never_become_classes(carry):
         carry(head).add_outputs(8)
 
 
-def test_carrying_on_from_weights_alone_warns_unless_the_statistics_follow():
+def test_carrying_on_from_weights_alone_is_refused_unless_the_statistics_follow():
     x, y = regression(40, 3, 2)
     saved = streamed(x, y)
 
@@ -99,10 +100,22 @@ def test_carrying_on_from_weights_alone_warns_unless_the_statistics_follow():
         head.load_state_dict(saved.state_dict())
         return head
 
-    with pytest.warns(UserWarning, match="load_statistics_dict"):
+    with pytest.raises(ValueError, match="load_statistics_dict"):
         loaded().update(x, y)
-    with pytest.warns(UserWarning, match="load_statistics_dict"):
+    with pytest.raises(ValueError, match="load_statistics_dict"):
         loaded().merge(saved)
     assert loaded().reset().update(x, y).solve().report.n_rows == 40
     resumed = loaded().load_statistics_dict(saved.statistics_dict())
     assert resumed.update(x, y).solve().report.n_rows == 80
+
+
+def test_a_state_dict_holds_the_solution_of_every_update():
+    x, y = torch.randn(40, 3), torch.randn(40, 2)
+    head = AoptIHSLinear(3, 2, alpha=1.0).update(x[:30], y[:30])
+    for n in (30, 40):
+        wanted = AoptIHSLinear(3, 2, alpha=1.0).fit(x[:n], y[:n]).state_dict()
+        torch.testing.assert_close(nn.Sequential(head).state_dict()["0.weight"], wanted["weight"])
+        head.update(x[30:], y[30:])
+    loaded = nn.Linear(3, 2).state_dict()
+    head.load_state_dict(loaded)
+    torch.testing.assert_close(head.state_dict(), loaded)

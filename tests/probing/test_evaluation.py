@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 import torch
 import torchmetrics
@@ -52,7 +54,7 @@ def test_the_default_metrics_are_those_of_torchmetrics_and_scikit_learn():
     values = probe.predict(x)
     expected = {
         "mse": regression.mean_squared_error(values, y),
-        "r2": regression.r2_score(values, y),
+        "r2": regression.r2_score(values[:, :2], y[:, :2]),  # a constant has none
     }
     assert_scores(probe.evaluate(batches(x, y)), expected)
 
@@ -63,9 +65,10 @@ def test_weights_count_as_repeats(task):
     probe, loader = probe_of().fit([(x, y)]), batches(x, y, counts.float())
     repeated = [(x.repeat_interleave(counts, 0), y.repeat_interleave(counts, 0))]
     assert_scores(probe.evaluate(loader, weighted=True), probe.evaluate(repeated))
-    assert_scores(probe.evaluate(loader, weighted=False), probe.evaluate([(x, y)]))
+    once = probe.evaluate([(x[counts > 0], y[counts > 0])])
+    assert_scores(probe.evaluate(loader, weighted=False), once)
     with one_warning("weighted=True"):
-        assert_scores(probe.evaluate(loader), probe.evaluate([(x, y)]))
+        assert_scores(probe.evaluate(loader), once)
 
 
 class WeightedAccuracy(torchmetrics.MeanMetric):
@@ -81,9 +84,9 @@ def test_no_weight_on_the_wrong_examples_gives_accuracy_1():
         assert probe.evaluate(loader, weighted=True)["accuracy"] == 1
         assert probe.evaluate(loader, WeightedAccuracy(), weighted=True) == 1
     both = {"own": WeightedAccuracy(), "plain": torchmetrics.Accuracy("multiclass", num_classes=3)}
-    with one_warning("MulticlassAccuracy cannot take weights"):
-        found = probe.evaluate(loader, both, weighted=True)
-    assert_scores(found, {"own": 1, "plain": right.float().mean()})
+    assert_scores(probe.evaluate(loader, both), {"own": 1, "plain": 1})
+    with pytest.raises(ValueError, match="MulticlassAccuracy cannot take weights"):
+        probe.evaluate(batches(x, y, torch.rand(600)), both, weighted=True)
 
 
 def test_wrapped_metrics_and_plain_functions():
@@ -142,3 +145,11 @@ def test_several_layers_give_a_table_and_a_plot(task):
     assert [it.get_text() for it in held_out.get_xticklabels()] == list("01234")
     with pytest.raises(ValueError, match=r"plot\(loader\)"):
         probe.plot(metric="f1")
+
+
+def test_scikit_learns_metrics_are_known_whatever_they_call_their_arguments():
+    x, y = blobs()
+    probe = probe_of().fit([(x, y)])
+    weighted = functools.partial(metrics.cohen_kappa_score, weights="quadratic")
+    for metric in (metrics.cohen_kappa_score, weighted, metrics.adjusted_rand_score):
+        assert probe.evaluate([(x, y)], metric) == metric(y, probe.predict(x))

@@ -17,7 +17,7 @@ from tests.probing.helpers import (
     probe_of,
 )
 from tests.reference import ACCURACY, F32, assert_near, error
-from torch_aihs import AoptIHSLinear
+from torch_aihs import AoptIHSLinear, FeatureSet, sweep
 
 NAMES = ["cat", "dog", "emu"]
 
@@ -86,7 +86,9 @@ def test_each_pixel_is_a_row(form):
 
 def test_labels_of_tokens_without_the_word_name_it():
     ids, mask, _ = padded()
-    for y in ((ids % 3).where(mask > 0, -100), ids % 3, ids % 2):
+    with pytest.raises(ValueError, match="pool='tokens'"):
+        probe_of(tagger()).fit([((ids, mask), (ids % 3).where(mask > 0, -100))])
+    for y in (ids % 3, ids % 2):
         with one_warning("pool='tokens'"):
             probe_of(tagger()).fit([((ids, mask), y)])
     with pytest.raises(ValueError, match="pool='tokens'"):
@@ -113,12 +115,10 @@ DOUBTFUL = {
     "counts": ((X[:, 0] + 2).exp().long().clamp(max=60), "task='regression'", {"n_classes": 61}),
     "percentiles": (RANK // 9, "task='regression'", {"task": "classification"}),
     "years": (RANK % 5 + 1990, "task='regression'", {"task": "regression"}),
-    "void": ((RANK % 4).where(RANK > 9, 255), "The label 255", {"n_classes": 256}),
     "float classes": ((RANK % 3).float(), "task='classification'", {"task": "regression"}),
     "signs": (X[:, 0].sign(), "task='classification'", {"task": "regression"}),
     "soft": (X[:, :3].softmax(1), "soft labels", {"task": "regression"}),
     "paths": ([f"{at}.png" for at in range(900)], "unpack=", {"task": "classification"}),
-    "missing": (X[:, 0].where(RANK > 9, -999), "missing target", None),
 }
 
 
@@ -128,10 +128,48 @@ def test_targets_that_could_be_meant_two_ways_warn_once(kind):
     with one_warning(words):
         probe = probe_of().fit(batches(X, y))
     assert words in probe.summary()
-    if saying_so:
-        probe_of(**saying_so).fit(batches(X, y))
+    probe_of(**saying_so).fit(batches(X, y))
     if kind == "ages":
         assert len(probe.classes) == 96
+
+
+def test_a_code_among_classes_is_refused():
+    y = (RANK % 4).where(RANK > 9, 255)
+    with pytest.raises(ValueError, match="The label 255"):
+        probe_of().fit(batches(X, y))
+    assert len(probe_of(n_classes=256).fit(batches(X, y)).classes) == 256
+
+
+@pytest.mark.parametrize("code", [-999, -9999, 9999])
+def test_a_code_among_amounts_is_refused_wherever_it_is_fitted_or_scored(code):
+    clean = torch.stack([X[:, 0], 3000 * X[:, 1]], dim=1)  # the second may well hold that number
+    coded = clean.clone()
+    coded[5, 0] = code
+    probe = probe_of().fit([(X, clean)])
+    for call in (
+        lambda **check: probe_of(**check).fit([(X, coded)]),
+        lambda **check: probe_of(**check).fit([(X, clean)], [(-X, coded)]),
+        lambda **check: probe.evaluate([(X, coded)], **check),
+        lambda **check: sweep(FeatureSet(X, clean), FeatureSet(X, coded), progress=False, **check),
+    ):
+        with pytest.raises(ValueError, match=f"holds {code} in 1 of its rows.*check=False"):
+            call()
+        call(check=False)
+    weight = (coded[:, 0] != code).float()
+    assert probe_of().fit([(X, coded, weight)]).evaluate([(X, coded, weight)])["r2"] > 0.99
+
+
+@pytest.mark.parametrize("mark", [None, float("nan"), -100])
+@pytest.mark.parametrize("lowest", [0, -300])
+def test_a_missing_amount_is_left_out(mark, lowest):
+    if mark == -100 and lowest < -100:
+        pytest.skip("it is then an amount like any other")
+    amounts = (lowest + RANK // 2).tolist()
+    gaps = FeatureSet(X, [mark if at % 7 == 0 else own for at, own in enumerate(amounts)])
+    kept = FeatureSet(X, amounts)[torch.arange(900) % 7 > 0]
+    probe, expected = (probe_of(task="regression").fit(rows) for rows in (gaps, kept))
+    assert_same_fit(probe, expected)
+    assert probe.evaluate(gaps) == expected.evaluate(kept)
 
 
 @pytest.mark.parametrize("classes", [2, 10, 37, 100, 300])

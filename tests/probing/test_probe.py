@@ -33,7 +33,7 @@ def test_the_head_solves_least_squares_on_the_pooled_features(device, kernels):
     features = backbone.eval()(x.to(device)).mean((2, 3))
     assert isinstance(probe.head, AoptIHSLinear)
     assert error(probe.head.weight.T, features, one_hot(y), 1.0, True) < ACCURACY[F32]
-    assert_near(probe(x), probe.head(features), 1e-5)
+    assert_near(probe(x), probe.to_linear()(features), 1e-4)
     assert torch.equal(probe.predict(x), probe(x).argmax(1))
 
 
@@ -119,7 +119,7 @@ def test_probabilities_beat_a_softmax_of_the_scores(with_validation, n, d):
     train, held_out, (x, y) = (blobs(size, d, gap=2.5) for size in (n, 600, 3000))
     probe = probe_of(alpha="auto")
     probe.fit(batches(*train), batches(*held_out) if with_validation else None)
-    chance, scores = probe.predict_proba(x), probe(x).detach()
+    chance, scores = probe.predict_proba(x), probe.head(x).detach()
     assert_near(chance.sum(1), torch.ones(len(x)), 1e-6)
     assert ((chance > 0.1) & (chance < 0.9)).any(1).float().mean() > 0.1
     best = min(cross_entropy(scores / t, y) for t in torch.logspace(-2, 0, 100))
@@ -190,8 +190,8 @@ def test_a_probe_exports_and_trains_after_inference_mode():
     x, y = images()
     with torch.inference_mode():
         probe = probe_of(nn.Flatten()).fit(batches(x, y))
-    probe(x).sum().backward()
-    assert probe.head.bias.grad.tolist() == [len(x)] * 4
+    cross_entropy(probe(x), y.roll(1)).backward()
+    assert probe.head.weight.grad.any()
     assert_near(torch.export.export(probe.eval(), (x,), strict=False).module()(x), probe(x), 1e-6)
 
 

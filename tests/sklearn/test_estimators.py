@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn.exceptions
+import torch
 from sklearn.linear_model import (
     LogisticRegression,
     LogisticRegressionCV,
@@ -12,6 +13,7 @@ from sklearn.linear_model import (
     RidgeClassifierCV,
     RidgeCV,
 )
+from sklearn.metrics import accuracy_score
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -38,7 +40,12 @@ from torch_aihs.solvers import AoptIHS
         AoptIHSRidgeClassifierCV(),
         AoptIHSLogisticRegression(),
         AoptIHSLogisticRegressionCV(Cs=[0.1, 1], cv=2),
-    ]
+    ],
+    expected_failed_checks=lambda estimator: (
+        {"check_fit_score_takes_y": "partial_fit after fit is refused, since it would lose rows"}
+        if hasattr(estimator, "partial_fit")
+        else {}
+    ),
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -233,8 +240,10 @@ def test_partial_fits_equal_ridge_on_all_the_rows(fit_intercept):
         Ridge(3.0, fit_intercept=fit_intercept).fit(x, y, weight).predict(x),
         1e-10,
     )
-    with pytest.warns(UserWarning, match="leaves its rows out"):
-        model.fit(x, y).partial_fit(x, y)
+    whole = model.fit(x, y).coef_.copy()
+    with pytest.raises(ValueError, match="would replace its rows"):
+        model.partial_fit(x[:5], y[:5])
+    assert (model.coef_ == whole).all()
 
 
 @pytest.mark.parametrize("names", [["no", "yes"], ["a", "b", "c"]])
@@ -274,3 +283,18 @@ def test_a_refit_leaves_no_result_of_the_fit_before():
     assert not hasattr(logistic.set_params(refit=False).fit(x, labels), "report_")
     ridge = AoptIHSRidgeCV(store_cv_results=True).fit(x, x[:, 0])
     assert not hasattr(ridge.set_params(store_cv_results=False).fit(x, x[:, 0]), "cv_results_")
+
+
+@pytest.mark.parametrize("kind", [AoptIHSRidgeClassifier, AoptIHSLogisticRegression])
+def test_a_column_of_weights_is_a_vector_of_them(kind):
+    x, weight = torch.randn(90, 3).double().numpy(), torch.rand(90, 1).numpy()
+    fits = [kind(class_weight="balanced").fit(x, x[:, 0] > 1, it) for it in (weight, weight[:, 0])]
+    assert (fits[0].coef_ == fits[1].coef_).all()
+    with pytest.raises(ValueError, match=r"sample_weight has shape \(90, 3\)"):
+        kind(class_weight="balanced").fit(x, x[:, 0] > 1, x)
+
+
+def test_a_bare_metric_as_scoring_names_make_scorer():
+    x = torch.randn(60, 3).numpy()
+    with pytest.raises(ValueError, match="make_scorer"):
+        AoptIHSLogisticRegressionCV(Cs=2, scoring=accuracy_score).fit(x, x[:, 0] > 0)

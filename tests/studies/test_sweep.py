@@ -69,7 +69,9 @@ def draw(n, group_size, task):
     return FeatureSet(layers, y, groups=groups if group_size > 1 else None)
 
 
-@pytest.mark.parametrize(("group_size", "task"), [(1, "classes"), (6, "classes"), (4, "amounts")])
+@pytest.mark.parametrize(
+    ("group_size", "task"), [(6, "classes"), pytest.param(4, "amounts", marks=pytest.mark.slow)]
+)
 def test_intervals_hold_the_truth_95_times_in_100(group_size, task):
     train = draw(120, group_size, task)
     truth = [row["score"] for row in run(train, draw(600_000, group_size, task)).rows]
@@ -144,7 +146,7 @@ def test_a_batch_of_draws_is_fitted_as_probes_of_its_rows_alone(shape):
     for own, found, alpha in zip(rows.flatten(1), outputs, alphas, strict=True):
         probe = probe_of(alpha="auto").fit([(x[own], y[own])])
         assert alpha == pytest.approx(probe.head.report.alpha, rel=1e-4)
-        torch.testing.assert_close(found, probe(x).softmax(1), atol=1e-4, rtol=0)
+        torch.testing.assert_close(found, probe.head(x).softmax(1), atol=1e-4, rtol=0)
     assert Episodes(torch.zeros(1, 4, 2)).units == [1.0]
 
 

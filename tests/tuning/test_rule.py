@@ -144,11 +144,16 @@ def test_a_target_in_other_units_does_not_set_the_choice():
     assert lstsq(x, y * torch.tensor([1, 1, 1, 1000]), alpha="auto").report.alpha == chosen
 
 
-def test_targets_that_want_far_alphas_name_per_target():
-    x = torch.randn(200, 100)
-    y = torch.stack([x @ torch.randn(100), torch.randn(200)], dim=1)
-    with pytest.warns(UserWarning, match="per_target=True"):
-        lstsq(x, y, alpha="auto")
+@pytest.mark.parametrize("way", ["spectrum", "projected", "stream"])
+def test_targets_that_want_far_alphas_get_their_own(force, way):
+    x, y = torch.randn(1300, 100), torch.randn(1300, 10)
+    y[:, 0] = x @ torch.randn(100) / 10 + 0.1 * y[:, 0]
+    force(search="projected" if way == "projected" else "spectrum")
+    head = AoptIHSLinear(100, 10, alpha="auto")
+    head.fit([(x[:300], y[:300])]) if way == "stream" else head.fit(x[:300], y[:300])
+    assert (head(x[300:]) - y[300:])[:, 0].square().mean() < 0.05 * y[:, 0].var()
+    assert head.report.alpha[1:].min() > 30 * head.report.alpha[0]
+    assert isinstance(head.fit(x, x[:, :10] + y[:, 1:2]).report.alpha, float)
 
 
 @pytest.mark.parametrize("forgets", [False, True])

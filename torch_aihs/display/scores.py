@@ -22,7 +22,7 @@ class Point(NamedTuple):
 
 
 def draw_scores(panels: dict[str, list[Point]], labels: Sequence[str], axes: Any = None) -> Any:
-    """One panel for each title, with that one of `labels` on its y axis."""
+    """Draw a panel for each title, with that one of `labels` on its y axis."""
     if axes is None:
         n_places = max(len({point.place for point in points}) for points in panels.values())
         size = max(5, 0.4 * n_places + 2.5) * len(panels), 3.8
@@ -43,19 +43,28 @@ def _draw_panel(axes: Any, points: list[Point]) -> None:
     places = list(dict.fromkeys(point.place for point in points))
     by_shots = isinstance(places[0], int)
     positions = {place: place if by_shots else at for at, place in enumerate(places)}
+    named = []
     for number, line in enumerate(dict.fromkeys(point.line for point in points)):
         _, own, scores, lows, highs, _ = zip(*(at for at in points if at.line == line), strict=True)
         x = [positions[place] for place in own]
         colour = _COLOURS[number % len(_COLOURS)]
         dash = _DASHES[number // len(_COLOURS) % len(_DASHES)]
-        axes.plot(x, scores, "o" + dash, color=colour, markersize=4, label=as_label(line) or None)
+        (drawn,) = axes.plot(
+            x, scores, "o" + dash, color=colour, markersize=4, label=as_label(line)
+        )
+        named += [drawn] if line else []
         if len(x) > 1:
             axes.fill_between(x, lows, highs, color=colour, alpha=0.15, linewidth=0)
         else:
             axes.vlines(x, lows, highs, color=colour)
     if points[0].chance is not None:
-        axes.axhline(points[0].chance, color="grey", linestyle="--", linewidth=1, label="chance")
-        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+        style = {"color": "grey", "linestyle": "--", "linewidth": 1}
+        named.append(axes.axhline(points[0].chance, label="chance", **style))
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        # matplotlib hides a label that starts with an underscore, unless it is set afterwards.
+        legend = axes.legend(named, [" "] * len(named), frameon=False, fontsize="small", **place)
+        for text, drawn in zip(legend.get_texts(), named, strict=True):
+            text.set_text(drawn.get_label())
 
     if by_shots:
         axes.set_xscale("log")
@@ -66,9 +75,3 @@ def _draw_panel(axes: Any, points: list[Point]) -> None:
     axes.set_xticks(list(positions.values()), ticks, **(slant if is_crowded else {}))
     axes.set_xlabel("examples a class" if by_shots else "layer")
     axes.grid(alpha=0.25)
-
-
-def split_name(name: str) -> tuple[str, str]:
-    """The pooling and the layer, of features named "layer:pooling". Other names are all layer."""
-    layer, colon, pool = name.rpartition(":")
-    return (pool, layer) if colon and "+" not in name else ("", name)

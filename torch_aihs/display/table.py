@@ -2,10 +2,12 @@
 
 import csv
 import html
+import io
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torch_aihs.display.files import write_whole
 from torch_aihs.display.messages import printable
 
 if TYPE_CHECKING:
@@ -19,18 +21,19 @@ class Table:
         self.rows = rows
 
     def cells(self) -> list[list[str]]:
-        """The header, then each row, as text."""
+        """Return the header, and then each row, as text."""
         return [list(self.rows[0]), *([_text(v) for v in row.values()] for row in self.rows)]
 
     def to_csv(self, path: Path | str) -> None:
-        """Write the rows to a CSV file, with a header."""
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(self.rows[0]))
-            writer.writeheader()
-            writer.writerows(self.rows)
+        """Write the rows to a CSV file, with a header. A failure leaves any old file whole."""
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(map(_as_cell, self.rows[0]))
+        writer.writerows([_as_cell(row.get(key)) for key in self.rows[0]] for row in self.rows)
+        write_whole(path, text.getvalue())
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The rows as a data frame. It needs pandas."""
+        """Return the rows as a data frame. It needs pandas."""
         try:
             import pandas
         except ImportError as error:
@@ -38,7 +41,7 @@ class Table:
         return pandas.DataFrame(self.rows)
 
     def __repr__(self) -> str:
-        """A Markdown table, aligned for a terminal."""
+        """Return a Markdown table, aligned for a terminal."""
         header, *body = cells = self.cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [header, ["-" * width for width in widths], *body]
@@ -48,6 +51,12 @@ class Table:
         header, *body = self.cells()
         lines = [_html_row(header, "th"), *(_html_row(line, "td") for line in body)]
         return f"<table>{''.join(lines)}</table>"
+
+
+def _as_cell(value: object) -> object:
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
 
 
 def _html_row(cells: list[str], tag: str) -> str:

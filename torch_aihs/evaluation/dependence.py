@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.evaluation.groups import first_rows
-from torch_aihs.evaluation.neighbours import are_dependent, blocks_of
+from torch_aihs.evaluation.neighbours import blocks_of, memory_of
 from torch_aihs.evaluation.repeats import ids_of_copies
 from torch_aihs.inputs.data import Data
 
@@ -17,10 +17,23 @@ _SERIES = "Neighbouring rows are not independent, so they were held out in block
 
 
 class Grouping(NamedTuple):
-    """The group of each local row, or None if all are independent, and notes for the report."""
+    """The groups of a set's rows.
+
+    Attributes:
+        ids: That of each local row, or None if all are independent.
+        notes: For the report.
+        is_exposed: Marks the rows, through all the ranks, that have near copies in another group.
+    """
 
     ids: Tensor | None
     notes: tuple[str, ...] = ()
+    is_exposed: Tensor | None = None
+
+    def may_score(self, rows: Tensor) -> Tensor:
+        """Mark those of these held-out rows that may count in a score that is reported."""
+        if self.is_exposed is None:
+            return torch.ones_like(rows, dtype=torch.bool)
+        return ~self.is_exposed[rows]
 
 
 def find_groups(data: Data, layers: Iterable[Tensor], ranks: Ranks) -> Grouping:
@@ -34,18 +47,19 @@ def find_groups(data: Data, layers: Iterable[Tensor], ranks: Ranks) -> Grouping:
     numbers = torch.arange(sum(counts), device="cpu")
 
     first = numbers
-    is_series = False
+    memory = 0.0
     for x in layers:
         layer = data._replace(x=x)
         ids = ids_of_copies(layer, ranks)
         if ids is not None:
             first = first_rows(first, torch.cat(ranks.gather(ids)))
-        is_series = is_series or ranks.any(are_dependent(layer, (first == numbers)[local]))
+        memory = memory or max(ranks.gather(memory_of(layer, (first == numbers)[local])))
 
     is_first = first == numbers
     notes = () if is_first.all() else (_REPEATED,)
-    if not is_series:
+    if not memory:
         return Grouping(first[local] if notes else None, notes)
-    blocks = torch.zeros_like(numbers)
-    blocks[is_first] = torch.cat(ranks.gather(blocks_of(data.y.cpu()[is_first[local]])))
-    return Grouping(blocks[first[local]], (*notes, _SERIES))
+    everyone = ranks.gather(blocks_of(data.y.cpu()[is_first[local]], memory))
+    among_firsts = (is_first.cumsum(0) - 1)[first]
+    blocks, is_exposed = (torch.cat(parts)[among_firsts] for parts in zip(*everyone, strict=True))
+    return Grouping(blocks[local], (*notes, _SERIES), is_exposed)

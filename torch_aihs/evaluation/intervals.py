@@ -1,8 +1,4 @@
-"""A score with its 95% interval and its chance level.
-
-A group's *influence* is how far the score would move without it, to first order: the gradient in
-the rows' weights. The influences' spread is the infinitesimal jackknife's standard error.
-"""
+"""A score with its 95% interval and its chance level, and the interval of a difference."""
 
 import math
 from typing import NamedTuple
@@ -10,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.evaluation.groups import first_rows
-from torch_aihs.evaluation.metrics import metrics_of
+from torch_aihs.evaluation.metrics import METRICS
 from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.spread import NORMAL_QUANTILE, Spread, Uncertainty
 from torch_aihs.evaluation.task import Task
 
-_NORMAL_QUANTILE = 1.959964
-# Student's, for one and two degrees of freedom, where the series is poor.
-_FEWEST_QUANTILES = 12.706, 4.303
+_OF_AMOUNTS = "mse", "r2"
+# With fewer errors, or successes, Wilson's interval claims too surely that there are some.
+_FEW_EVENTS = 3.5
 
 
 class Score(NamedTuple):
@@ -29,90 +25,84 @@ class Score(NamedTuple):
     n_rows: int
 
 
-class Spread(NamedTuple):
-    """What a score's uncertainty comes from.
-
-    Attributes:
-        influences, shares, groups: Each row's.
-        draws: The score under each draw of the training rows, if they were drawn.
-    """
-
-    influences: Tensor
-    shares: Tensor
-    groups: Tensor
-    draws: Tensor
-
-    def less(self, other: "Spread") -> "Spread":
-        """Return the spread of the difference between two scores on the same rows.
-
-        Draws pair up where they can, and rows that either score groups stay together.
-        """
-        ours, theirs = self.draws, other.draws
-        if len(ours) != len(theirs):
-            count = min(len(ours), len(theirs)) if min(len(ours), len(theirs)) > 1 else None
-            ours, theirs = ours[:count], theirs[:count]
-        groups = first_rows(self.groups, other.groups)
-        return Spread(self.influences - other.influences, self.shares, groups, ours - theirs)
-
-    def uncertainty(self) -> "Uncertainty":
-        places = self.groups.unique(return_inverse=True)[1]
-        shares = places.bincount(self.shares)
-        if len(shares) < 2:  # one group cannot show how groups differ
-            return Uncertainty(math.inf, _quantile(1), n_groups=1)
-        # As in the jackknife, a large group's absence moves the score by more than its first order.
-        shrinkage = math.sqrt(1 - 1 / len(shares))
-        influences = places.bincount(self.influences) * shrinkage / (1 - shares).clamp(min=1e-12)
-        n_groups = 1 / float(shares.square().sum())
-
-        of_rows = float(influences.square().sum())
-        n_draws = len(self.draws)
-        of_draws = float(self.draws.var()) / n_draws if n_draws > 1 else 0.0
-        freedom = max(n_groups - 1, 1)
-        if of_draws > 0:  # Satterthwaite's
-            freedom = (of_rows + of_draws) ** 2 / (
-                of_rows**2 / freedom + of_draws**2 / (n_draws - 1)
-            )
-        return Uncertainty(math.sqrt(of_rows + of_draws), _quantile(freedom), n_groups)
-
-
-class Uncertainty(NamedTuple):
-    error: float  # the standard error
-    quantile: float  # Student's, of 97.5%
-    n_groups: float  # how many equal groups would tell as much
-
-
 def measured(metric: str, task: Task, predictions: Predictions) -> tuple[Score, Spread]:
     """Score probabilities or a regression's values. Several draws give the mean of their scores."""
-    function = metrics_of(task)[metric]
+    definition = METRICS[metric]
     with torch.inference_mode(False), torch.enable_grad():
         # Copies, since autograd cannot use a tensor that was made in inference mode.
         y = predictions.y.clone()
         shares = predictions.shares.requires_grad_()
-        outputs = (own.clone() for own in predictions.by_fit())
-        scores = torch.stack([function(own, y, shares / shares.sum()) for own in outputs])
-        (gradient,) = torch.autograd.grad(scores.mean(), shares)
+        fits = [own.clone() for own in predictions.by_fit()]
+        parts = torch.stack([definition.parts(own, y, shares / shares.sum()) for own in fits])
+        parts = parts.reshape(len(fits), parts[0].numel())
+        (gradient,) = torch.autograd.grad(parts.mean() + 0 * shares.sum(), shares)
     shares = shares.detach()
-    spread = Spread(gradient * shares, shares, predictions.groups, scores.detach())
-    value = float(spread.draws.mean())
-    chance = float(function(_constant_outputs(task, y, shares), y, shares))
-    return Score(metric, value, *_interval(metric, value, spread), chance, len(y)), spread
+    parts = parts.detach()
+    groups = predictions.groups.unique(return_inverse=True)[1]
+    bias = 0.0
+    if definition.bias is not None:
+        bias = sum(float(definition.bias(own, y, shares, groups)) for own in fits) / len(fits)
+    draws = parts.mean(1)
+    by_set = draws.mean()[None] if metric in _OF_AMOUNTS else parts.mean(0)
+    spread = Spread(gradient * shares, shares, groups, draws, by_set, definition.members(y), bias)
+
+    value = float(draws.mean())
+    chance = float(definition(_constant_outputs(task, y, shares), y, shares))
+    low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
+    return Score(metric, value, min(low, value), max(high, value), chance, len(y)), spread
+
+
+def interval_of_difference(metric: str, gap: float, spread: Spread) -> tuple[float, float]:
+    """Return the interval of the `gap` between two scores, from the spread of their difference."""
+    if math.isnan(gap):
+        return gap, gap
+    found = spread.uncertainty(has_tails=metric in _OF_AMOUNTS)
+    variance = found.variance
+    if metric not in _OF_AMOUNTS and variance < math.inf:
+        # As Bonett and Price do, imagine one more disagreement each way. Until several have shown
+        # their size, it is that of a whole group in the rarest class.
+        reach = 1 / (len(spread.parts) * float(found.n_groups.min()))
+        shown = found.n_telling + 1
+        variance += 2 * (variance / shown + reach**2 / shown**3)
+    half = found.quantile * math.sqrt(variance)
+    return gap - max(spread.bias, 0) - half, gap - min(spread.bias, 0) + half
 
 
 def _interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
-    error, quantile, n_groups = spread.uncertainty()
+    found = spread.uncertainty(has_tails=metric in _OF_AMOUNTS)
+    half = found.quantile * math.sqrt(found.variance)
     if metric == "mse":
-        return _about_positive(value, quantile * error)
+        return _about_positive(value, half)
     if metric == "r2":
-        least, most = _about_positive(1 - value, quantile * error)
+        least, most = _about_positive(1 - value, half)
         return 1 - most, 1 - least
-    # Wilson's interval, for as many independent rows as would give this error.
+    low, _ = _about_share(value - spread.bias, found, spread.parts - spread.bias)
+    _, high = _about_share(value, found, spread.parts)
+    if metric == "calibration_error":  # which can truly be zero, though no sample's is
+        return max(value - spread.bias - half, 0), min(value + half + 1 / len(spread.shares), high)
+    return low, high
+
+
+def _about_share(value: float, found: Uncertainty, parts: Tensor) -> tuple[float, float]:
+    """Return Wilson's interval, for as many independent rows as would give this variance."""
     value = min(max(value, 0), 1)
-    variance = value * (1 - value)
-    count = variance / error**2 if min(error, variance) > 1e-9 else n_groups
-    pull = quantile**2 / max(count, 1e-9)
-    centre = (value + pull / 2) / (1 + pull)
-    half = math.sqrt(pull * variance + pull**2 / 4) / (1 + pull)
-    return min(max(centre - half, 0.0), value), max(min(centre + half, 1.0), value)
+    count = len(parts) ** 2 / float((1 / found.n_groups).sum())
+    if min(found.variance, value * (1 - value)) > 1e-12:
+        count = max(value * (1 - value) / found.variance, 1e-9)
+    # No class's score proves more than a perfect one on as many groups would.
+    doubts = NORMAL_QUANTILE**2 / (found.n_groups + NORMAL_QUANTILE**2)
+    below = float((parts - 1 + doubts).max()) / len(parts)
+    above = float((doubts - parts).max()) / len(parts)
+    low = min(_wilsons_low(value, count, found.quantile), value - below)
+    high = max(1 - _wilsons_low(1 - value, count, found.quantile), value + above)
+    return max(low, 0.0), min(high, 1.0)
+
+
+def _wilsons_low(share: float, count: float, quantile: float) -> float:
+    if share * count < _FEW_EVENTS:  # correct for continuity
+        share = max(share - 0.5 / count, 0)
+    pull = quantile**2 / count
+    return (share + pull / 2 - math.sqrt(pull * share * (1 - share) + pull**2 / 4)) / (1 + pull)
 
 
 def _about_positive(value: float, half: float) -> tuple[float, float]:
@@ -124,15 +114,6 @@ def _about_positive(value: float, half: float) -> tuple[float, float]:
 def _constant_outputs(task: Task, y: Tensor, shares: Tensor) -> Tensor:
     if task.name == "classification":
         return y.bincount(shares, task.n_outputs).expand(len(y), -1)
+    if task.name == "multilabel":  # F1 is best where every label is always chosen
+        return torch.ones_like(y, dtype=torch.float64)
     return (shares @ y.double()).expand(len(y), -1)
-
-
-def _quantile(freedom: float) -> float:
-    """Return Student's quantile of 97.5%, by Fisher's series in 1/freedom."""
-    if freedom < 3:
-        return _FEWEST_QUANTILES[max(int(freedom), 1) - 1]
-    z = _NORMAL_QUANTILE
-    first = (z**3 + z) / 4
-    second = (5 * z**5 + 16 * z**3 + 3 * z) / 96
-    third = (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384
-    return z + first / freedom + second / freedom**2 + third / freedom**3

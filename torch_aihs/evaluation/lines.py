@@ -46,9 +46,8 @@ def best_slope(
 
     low, high = _SPREADS
     at_low = at_high = None
-    for _ in range(
-        _BISECTIONS
-    ):  # the loss is convex in the slope, so its derivative says which way
+    # The loss is convex in the slope, so its derivative says which way to go.
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         at_middle = derivative(middle)
         if at_middle > 0:
@@ -67,7 +66,7 @@ def spread_of(scores: Tensor, weight: Tensor, is_softmax: bool) -> Tensor:
     return (weight @ scores.square()).mean().sqrt()
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """A loss at a point, for one problem or for each label, and how to step from there."""
 
     value: Tensor
@@ -108,7 +107,7 @@ class _Softmax:
             start: The lines where the parameters are zero, to which `prior` draws them.
         """
 
-        def at(parameters: Tensor) -> _Quadratic:
+        def at(parameters: Tensor) -> Quadratic:
             value, chances = self.at(start + basis @ parameters)
 
             def newton_step() -> Tensor:
@@ -116,9 +115,9 @@ class _Softmax:
                 hessian.diagonal().add_(prior + 1e-12)
                 return torch.linalg.solve(hessian, gradient + prior * parameters)
 
-            return _Quadratic(value + prior / 2 * parameters.square().sum(), newton_step)
+            return Quadratic(value + prior / 2 * parameters.square().sum(), newton_step)
 
-        parameters, value = _minimise(at, start.new_zeros(basis.shape[2]), _ENOUGH / self.n_rows)
+        parameters, value = minimise(at, start.new_zeros(basis.shape[2]), _ENOUGH / self.n_rows)
         return start + basis @ parameters, float(value)
 
     def _derivatives(self, basis: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,7 +185,7 @@ def sigmoid_lines(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tenso
     centre = weight @ scores
     scores = scores - centre
 
-    def at(lines: Tensor) -> _Quadratic:
+    def at(lines: Tensor) -> Quadratic:
         logits = torch.addcmul(lines[1], scores, lines[0])
 
         def newton_step() -> Tensor:
@@ -198,18 +197,18 @@ def sigmoid_lines(scores: Tensor, labels: Tensor, weight: Tensor) -> tuple[Tenso
             slope = weight @ (miss * gaps) / (weight @ (curvature * gaps**2) + 1e-12)
             return torch.stack([slope, weight @ miss / (weight @ curvature) - pivot * slope])
 
-        return _Quadratic(weight @ (softplus(logits) - wanted * logits), newton_step)
+        return Quadratic(weight @ (softplus(logits) - wanted * logits), newton_step)
 
     base_rate = (weight @ wanted).logit()
     start = torch.stack([torch.zeros_like(base_rate), base_rate])
-    (slope, offset), _ = _minimise(at, start, _ENOUGH / len(scores))
+    (slope, offset), _ = minimise(at, start, _ENOUGH / len(scores))
     offset = offset.where(slope > _LEAST_SLOPE, base_rate)
     slope = slope.clamp(min=_LEAST_SLOPE)
     return 1 / slope, offset - slope * centre
 
 
-def _minimise(
-    at: Callable[[Tensor], _Quadratic], point: Tensor, enough: float
+def minimise(
+    at: Callable[[Tensor], Quadratic], point: Tensor, enough: float
 ) -> tuple[Tensor, Tensor]:
     """Run Newton's method on separate convex problems. Return the point and its values."""
     now = at(point)

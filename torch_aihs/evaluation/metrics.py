@@ -4,18 +4,16 @@ The weights sum to 1. A search that sees its rows in blocks adds up the blocks' 
 `accuracy` or `correlation_sums`, and divides by the whole weight.
 
 The named metrics follow torchmetrics' definitions, and unlike those take weights. Each can be
-differentiated in the weights, which gives its standard error.
+differentiated in the weights, which gives its standard error. One that is undefined is NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_aihs.evaluation.task import Task
-
-# It takes probabilities or a regression's values, the targets, and the weights.
-Metric = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 MAIN_METRICS = {"classification": "accuracy", "multilabel": "average_precision", "regression": "r2"}
 # Sums of the same weights in another order differ by less.
@@ -31,7 +29,7 @@ def weighted_sum(values: Tensor, weight: Tensor) -> Tensor:
     """Sum over the first axis, into float64. float32 values are not copied to do that."""
     if values.dtype != torch.float32:
         return torch.tensordot(weight, values.double(), 1)
-    largest = weight.max()  # the weights themselves may not fit in float32
+    largest = weight.max().clamp(min=1e-300)  # the weights may not fit in float32
     sums = values.flatten(1).T.mv((weight / largest).float())
     return largest * sums.view(values.shape[1:]).double()
 
@@ -74,21 +72,55 @@ def pearson(covariance: Tensor, of_outputs: Tensor, of_targets: Tensor, noise: f
     return (covariance / of_outputs.sqrt() / of_targets.sqrt()).where(varies, 0)
 
 
-def metrics_of(task: Task) -> dict[str, Metric]:
+class Members(NamedTuple):
+    """The sets of rows that a score rests on, as a row and a set's number for each membership."""
+
+    rows: Tensor
+    sets: Tensor
+
+
+class Metric(NamedTuple):
+    """A score of probabilities or a regression's values, given the targets and positive weights.
+
+    Attributes:
+        parts: Gives the score of each class, label or target that has one, or else a single score.
+        members: Gives, from the targets, the rows behind each part.
+        bias: Estimates the most by which a sample's score is too high. It also takes the groups.
+    """
+
+    parts: Callable[[Tensor, Tensor, Tensor], Tensor]
+    members: Callable[[Tensor], Members]
+    bias: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
+
+    def __call__(self, outputs: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        return self.parts(outputs, y, weight).mean()
+
+
+def metrics_of(task: Task, n_seen: int) -> list[str]:
+    """Return the names of the task's metrics. `n_seen` counts the classes that were fitted."""
     if task.name == "regression":
-        return {"mse": _mse, "r2": _r2}
+        return ["mse", "r2"]
     if task.name == "multilabel":
-        return {"average_precision": _average_precision, "f1": _f1}
-    metrics: dict[str, Metric] = {
-        "accuracy": _top1_accuracy,
-        "calibration_error": _calibration_error,
-        "mean_per_class_recall": _mean_per_class_recall,
-    }
-    if task.n_outputs == 2:
-        metrics["auroc"] = _auroc
+        return ["average_precision", "f1"]
+    names = ["accuracy", "calibration_error", "mean_per_class_recall"]
+    if 2 in (task.n_outputs, n_seen):
+        names.append("auroc")
     if task.n_outputs > _TOP:
-        metrics["top5_accuracy"] = _top5_accuracy
-    return metrics
+        names.append("top5_accuracy")
+    return names
+
+
+def _all_rows(y: Tensor) -> Members:
+    rows = torch.arange(len(y), device="cpu")
+    return Members(rows, torch.zeros_like(rows))
+
+
+def _of_each_class(y: Tensor) -> Members:
+    return Members(torch.arange(len(y), device="cpu"), y.unique(return_inverse=True)[1])
+
+
+def _of_each_label(y: Tensor) -> Members:
+    return Members(*y[:, y.bool().any(0)].nonzero().T)
 
 
 def _sums(values: Tensor, places: Tensor, size: int) -> Tensor:
@@ -108,65 +140,116 @@ def _top5_accuracy(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     return accuracy(chances.topk(_TOP).indices, y[:, None], weight).sum()
 
 
-def _mean_per_class_recall(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+def _recalls(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     k = chances.shape[1]
     hits = _sums(weight * (chances.argmax(1) == y), y, k)
     sizes = _sums(weight, y, k)
-    return _share(hits, sizes)[sizes > 0].mean()
+    return _share(hits, sizes)[sizes > 0]
 
 
 def _calibration_error(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    confidence, chosen = chances.max(1)
-    bins = (confidence * _BINS).long().clamp(max=_BINS - 1)
-    surplus = weight * ((chosen == y).double() - confidence)
+    surplus, bins = _surplus(chances, y, weight)
     return _sums(surplus, bins, _BINS).abs().sum()
 
 
+def _calibration_bias(chances: Tensor, y: Tensor, weight: Tensor, groups: Tensor) -> Tensor:
+    """Return what chance adds to the bins' gaps, which count whichever way they fall."""
+    surplus, bins = _surplus(chances, y, weight)
+    cells, places = (groups * _BINS + bins).unique(return_inverse=True)
+    noise = _sums(_sums(surplus, places, len(cells)).square(), cells % _BINS, _BINS)
+    gaps = _sums(surplus, bins, _BINS).abs()
+    return (gaps - (gaps.square() - noise).clamp(min=0).sqrt()).sum()
+
+
+def _surplus(chances: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return by how much each row is more right than confident, and its bin of confidence."""
+    confidence, chosen = chances.max(1)
+    bins = (confidence * _BINS).long().clamp(max=_BINS - 1)
+    return weight * ((chosen == y).double() - confidence), bins
+
+
 def _auroc(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """Return the area under the ROC curve, or one half unless both classes occur."""
+    """Return the area under the ROC curve, which needs exactly two classes."""
+    classes, y = y.unique(return_inverse=True)
+    if len(classes) != 2:
+        return weight[:0]
     # The odds still order the rows where the larger probability has been rounded to 1.
-    odds = chances[:, 1].double() / chances[:, 0]
+    odds = chances[:, classes[1]].double() / chances[:, classes[0]]
     thresholds, steps = odds.unique(return_inverse=True)
     positive = _sums(weight * y, steps, len(thresholds))
     negative = _sums(weight * (1 - y), steps, len(thresholds))
     beaten = negative.cumsum(0) - negative / 2
-    pairs = positive.sum() * negative.sum()
-    return 0.5 + _share(positive @ beaten - pairs / 2, pairs)
+    return positive @ beaten / (positive.sum() * negative.sum())
 
 
 def _f1(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     y = y.double()
     chosen = (chances > 0.5).double()
-    return _over_labels(_share(2 * (weight @ (chosen * y)), weight @ (chosen + y)), y, weight)
+    return _share(2 * (weight @ (chosen * y)), weight @ (chosen + y))[y.any(0)]
 
 
-def _average_precision(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    y = y.double()
-    precisions = []
+def _average_precisions(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    precisions = [weight[:0]]
+    for steps, own_y in _rankings(chances, y):
+        gained = _sums(weight * own_y, steps, len(y))
+        taken = _sums(weight, steps, len(y))
+        precisions.append((gained @ (gained.cumsum(0) / taken.cumsum(0)) / gained.sum())[None])
+    return torch.cat(precisions)
+
+
+def _precision_bias(chances: Tensor, y: Tensor, weight: Tensor, groups: Tensor) -> Tensor:
+    """Return what the positive rows gain by counting their own groups in their precisions."""
+    gains = [weight[:0]]
+    for steps, own_y in _rankings(chances, y):
+        values = torch.stack([weight * own_y, weight], dim=1)
+        above = _sums_above(values, steps, torch.zeros_like(groups))
+        right, taken = (above - _sums_above(values, steps, groups)).T
+        with_own = above[:, 0] / above[:, 1]
+        shares = values[:, 0] / values[:, 0].sum()
+        # Where no other group ranks as high, the label's mean stands in, which is too low.
+        is_known = taken > TIE
+        known_shares = shares * is_known
+        without = _share(right, taken)
+        mean = known_shares @ without / known_shares.sum() if known_shares.any() else 0.5
+        gains.append((shares @ (with_own - without.where(is_known, mean)))[None])
+    return torch.cat(gains).mean()
+
+
+def _rankings(chances: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each row's place from the top, and y, for each label that occurs. Ties share one."""
     for own_chances, own_y in zip(chances.T, y.T, strict=True):
-        thresholds, steps = (-own_chances).unique(return_inverse=True)
-        gained = _sums(weight * own_y, steps, len(thresholds))
-        taken = _sums(weight, steps, len(thresholds))
-        precisions.append(_share(gained @ _share(gained.cumsum(0), taken.cumsum(0)), gained.sum()))
-    return _over_labels(torch.stack(precisions), y, weight)
+        if own_y.any():
+            yield (-own_chances).unique(return_inverse=True)[1], own_y
 
 
-def _over_labels(scores: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """Average over the labels that occur, as the recall does over the classes that occur."""
-    occurs = weight @ y > 0
-    return scores[occurs].sum() / occurs.sum().clamp(min=1)
+def _sums_above(values: Tensor, steps: Tensor, groups: Tensor) -> Tensor:
+    """Sum, for each row, the values of its group's rows that rank at least as high."""
+    keys = groups * len(steps) + steps
+    ordered, order = keys.sort()
+    running = torch.nn.functional.pad(values[order].cumsum(0), (0, 0, 1, 0))
+    first = torch.searchsorted(ordered, keys - steps)
+    return running[torch.searchsorted(ordered, keys, right=True)] - running[first]
 
 
 def _mse(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    return squared_error(values.double() - y.double(), weight).mean()
+    return squared_error(values.double() - y.double(), weight)
 
 
 def _r2(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    y = y.double()
-    mean = weight @ y
-    missed = squared_error(values.double() - y, weight)
-    spread = squared_error(y - mean, weight)
-    # A constant target's spread is rounding, so it scores 1 if it was met and else 0.
-    rounding = (torch.finfo(torch.float32).eps * mean) ** 2
-    varies = spread > 1e-12 * rounding
-    return torch.where(varies, 1 - _share(missed, spread), (missed <= rounding).double()).mean()
+    """Return the R² of each target that varies."""
+    varies = (y != y[:1]).any(0)
+    y = y[:, varies].double()
+    return 1 - _mse(values[:, varies], y, weight) / squared_error(y - weight @ y, weight)
+
+
+METRICS = {
+    "accuracy": Metric(_top1_accuracy, _all_rows),
+    "top5_accuracy": Metric(_top5_accuracy, _all_rows),
+    "calibration_error": Metric(_calibration_error, _all_rows, _calibration_bias),
+    "mean_per_class_recall": Metric(_recalls, _of_each_class),
+    "auroc": Metric(_auroc, _of_each_class),
+    "average_precision": Metric(_average_precisions, _of_each_label, _precision_bias),
+    "f1": Metric(_f1, _of_each_label),
+    "mse": Metric(_mse, _all_rows),
+    "r2": Metric(_r2, _all_rows),
+}

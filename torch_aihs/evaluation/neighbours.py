@@ -14,6 +14,12 @@ from torch_aihs.kernels.sparse import submatrix
 from torch_aihs.kernels.transfer import to_host
 
 _BLOCKS = 10
+_FEWEST_BLOCKS = 4
+# A piece of a class's only run is this many times as long as the series' memory, and a block of
+# amounts at least half that.
+_MEMORIES = 8
+# At most this share of a piece counts as near each cut.
+_WIDEST_MARGIN = 0.45
 # The test reads this many stretches of consecutive rows, and at most so many of their columns.
 _STRETCHES = 8
 _STRETCH_ROWS = 64
@@ -23,21 +29,38 @@ _LEAST_TESTED_ROWS = 40
 # A correlation between neighbours counts if it exceeds this, and four standard errors.
 _RELATED = 0.25
 # Neighbours help a row if leaving out its whole stretch multiplies the squared error by this.
-_HELPED = 1.5
+_HELPED = 1.1
 
 
-def blocks_of(y: Tensor) -> Tensor:
-    """Return each row's tenth of the series. If sorted by class, each has a tenth of each class."""
+def blocks_of(y: Tensor, memory: float) -> tuple[Tensor, Tensor]:
+    """Return each row's block of a series whose rows stay alike for `memory` steps.
+
+    A run of one class stays whole, or its rows would be known by their neighbours. A class's only
+    run must be cut, into few pieces. The second result marks the rows that lie near such a cut.
+    """
     n = len(y)
     places = torch.arange(n, device="cpu")
     labels = _labels(y.cpu())
     if labels is None or n == 0:
-        return _BLOCKS * places // max(n, 1)
-    _, runs, lengths = labels.unique_consecutive(return_inverse=True, return_counts=True)
-    if len(lengths) > len(labels.unique()):
-        return _BLOCKS * places // n
+        n_blocks = min(max(int(2 * n / (_MEMORIES * memory)), _FEWEST_BLOCKS), _BLOCKS)
+        return n_blocks * places // max(n, 1), torch.zeros_like(places, dtype=torch.bool)
+    classes, runs, lengths = labels.unique_consecutive(return_inverse=True, return_counts=True)
     starts = lengths.cumsum(0) - lengths
-    return _BLOCKS * (places - starts[runs]) // lengths[runs]
+    kinds = classes.unique(return_inverse=True)[1]
+    of_runs = _BLOCKS * (starts + lengths // 2) // n
+    counts = kinds.bincount()
+    if counts.median() < _BLOCKS:  # a block of one class would tilt its fit to the others
+        ordinals = kinds.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[kinds]
+        of_runs = counts.median().clamp(min=2) * ordinals // counts[kinds]
+    # A class whose runs all fell in one block could never be scored.
+    is_alone = (torch.stack([kinds, of_runs]).unique(dim=1)[0].bincount() == 1)[kinds]
+    pieces = (lengths / (_MEMORIES * memory)).long().clamp(2, _BLOCKS)[runs]
+    size = lengths[runs] / pieces
+    along = (places - starts[runs] + 0.5) / size  # in pieces
+    nearest_cut = along.round().clamp(min=1).minimum(pieces - 1)
+    margin = (_MEMORIES / 3 * memory / size).clamp(max=_WIDEST_MARGIN)
+    is_near = ((along - nearest_cut).abs() < margin) & is_alone[runs] & (size > 2)
+    return along.long().where(is_alone[runs], of_runs[runs]), is_near
 
 
 def _labels(y: Tensor) -> Tensor | None:
@@ -50,12 +73,15 @@ def _labels(y: Tensor) -> Tensor | None:
     return is_one.long() @ torch.arange(1, y.shape[1] + 1, device="cpu")
 
 
-def are_dependent(data: Data, kept: Tensor) -> bool:
-    """True if, among the `kept` rows, a row would be predicted from its neighbours."""
+def memory_of(data: Data, kept: Tensor) -> float:
+    """Return for how many of the `kept` rows the features stay alike.
+
+    It is 0 unless a row would be predicted from its neighbours.
+    """
     weighted = (kept & (weights_of(data).cpu() > 0)).nonzero()[:, 0]
     length = min(len(weighted) // _STRETCHES, _STRETCH_ROWS)
     if length * _STRETCHES < _LEAST_TESTED_ROWS:
-        return False
+        return 0
     starts = torch.arange(_STRETCHES, device="cpu") * len(weighted) // _STRETCHES
     rows = weighted[(starts[:, None] + torch.arange(length, device="cpu")).flatten()]
     x = submatrix(data.x, rows, slice(None, None, math.ceil(data.x.shape[1] / _FEATURES)))
@@ -63,7 +89,7 @@ def are_dependent(data: Data, kept: Tensor) -> bool:
     labels = _labels(y)
     x = _standardised(x.double())
     if not (x.isfinite().all() and y.isfinite().all()):  # the fit will say where
-        return False
+        return 0
 
     limit = max(_RELATED, 4 / math.sqrt(len(rows)))
     if labels is not None:
@@ -72,14 +98,16 @@ def are_dependent(data: Data, kept: Tensor) -> bool:
         y = torch.nn.functional.one_hot(labels).double()
         unexplained = x - (y.T @ x / y.sum(0)[:, None])[labels]
     elif _is_sorted_by_a_target(y.double()):
-        return False  # that makes any rows look like a series
+        return 0  # that makes any rows look like a series
     else:
         unexplained = x
-    if not _between_neighbours(unexplained) > limit:
-        return False
+    likeness = _between_neighbours(unexplained)
+    if not likeness > limit:
+        return 0
     alone, with_stretch = _left_out_errors(x, _standardised(y[:, :_TARGETS].double()))
     is_helped = bool(with_stretch.square().sum() > _HELPED * alone.square().sum())
-    return is_helped or abs(_between_neighbours(alone)) > limit
+    is_dependent = is_helped or abs(_between_neighbours(alone)) > limit
+    return 1 / max(1 - likeness, 1 / len(weighted)) if is_dependent else 0
 
 
 def _is_sorted_by_a_target(y: Tensor) -> bool:

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.evaluation.metrics import TIE, metrics_of
+from torch_aihs.evaluation.metrics import METRICS, TIE
 from torch_aihs.evaluation.predictions import Predictions
-from torch_aihs.evaluation.task import Task
 
 # The standard errors by which neighbours must differ more than by chance, to count as pairs.
 _OPPOSED = 4
@@ -39,9 +38,9 @@ class Shuffles:
             order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)
         ]
 
-    def scores(self, metric: str, task: Task, predictions: Predictions) -> Tensor:
+    def scores(self, metric: str, predictions: Predictions) -> Tensor:
         """Score the real labels, and then each shuffle. Higher is better."""
-        function = metrics_of(task)[metric]
+        function = METRICS[metric]
         draws = predictions.by_fit()
         shares = predictions.shares
         sums = [sum(function(own, y, shares) for own in draws) for y in self._labels()]
@@ -83,4 +82,6 @@ def _are_opposed(y: Tensor, order: np.ndarray, of_row: np.ndarray) -> bool:
 def p_values(by_layer: list[Tensor]) -> list[float]:
     """Turn each layer's `Shuffles.scores` into its p-value. The real labels count as a shuffle."""
     scores = torch.stack(by_layer)
-    return (scores.amax(0) >= scores[:, :1] - TIE).double().mean(1).tolist()
+    real = scores[:, :1]
+    found = (scores.amax(0) >= real - TIE * real.abs()).double().mean(1)
+    return found.masked_fill(real[:, 0].isnan(), torch.nan).tolist()

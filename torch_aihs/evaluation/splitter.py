@@ -27,6 +27,7 @@ class Folds(NamedTuple):
     name: str
     share: float = 1.0  # of the rows, that are scored
     holds_out_rows: bool = False  # and not groups, or rows that the user chose
+    lacks_far_rows: bool = False  # which a search may leave unscored, but a report may not
 
 
 class Splitter:

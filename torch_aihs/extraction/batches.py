@@ -20,6 +20,7 @@ from torch_aihs.extraction.calls import (
 )
 from torch_aihs.extraction.labels import LabelReader, as_before, by_name, names_in
 from torch_aihs.inputs.arrays import as_tensor
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.groups import GroupIds
 
 Unpack = Callable[[Any], Any]
@@ -51,6 +52,7 @@ class Reader:
     Attributes:
         collated: Whether torch's default collation built the batches.
         labels: The reader of each set of labels.
+        columns: The names of the batches' data frames, to which later ones are matched.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Reader:
         self.collated = getattr(loader, "collate_fn", None) is default_collate
         self.labels: dict[str, LabelReader] = {}
         self.group_ids = GroupIds()
+        self.columns = Columns()
         self._whole_size = declarations.whole_size(loader)
         self._unpack = unpack
         self._backbone = backbone
@@ -77,6 +80,7 @@ class Reader:
     def __call__(self, batch: Any) -> Batch:
         given = self._items(batch if self._unpack is None else self._unpack(batch))
         inputs, y, weight, groups = given
+        self.columns, inputs, y = self.columns.matched(inputs, y)
         if weight is not None:
             weight = as_tensor(WEIGHT_KEY, weight).detach().to("cpu", copy=True).double()
         labels = self._labels(y, inputs)

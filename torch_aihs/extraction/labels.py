@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_aihs.extraction.calls import Call, is_collated_list
-from torch_aihs.inputs.arrays import as_tensor
+from torch_aihs.inputs.arrays import as_tensor, is_blank
+from torch_aihs.inputs.columns import Names
 
 # The target that torch's losses and transformers skip.
 IGNORED = -100
@@ -23,12 +24,14 @@ class Labels(NamedTuple):
         names: If the labels were names: all of them, sorted. The values are places in this list.
         declared: The names that the data set gives to its class indices.
         was_unpacked: Whether the user's function handled them, and so may have renumbered them.
+        columns: The names of a data frame's columns.
     """
 
     values: Tensor
     names: list[str] | None = None
     declared: list[str] | None = None
     was_unpacked: bool = False
+    columns: Names = None
 
 
 class LabelReader:
@@ -76,11 +79,11 @@ class LabelReader:
         return Labels(renumbered(values, [places[name] for name in self.names]), names)
 
     def _numbers(self, labels: np.ndarray) -> np.ndarray:
-        is_blank = np.array([_is_blank(label) for label in labels.flat]).reshape(labels.shape)
-        if is_blank.any() and not self._allows_missing:
-            first = tuple(np.argwhere(is_blank)[0])
+        is_missing = np.array([is_blank(label) for label in labels.flat]).reshape(labels.shape)
+        if is_missing.any() and not self._allows_missing:
+            first = tuple(np.argwhere(is_missing)[0])
             raise missing_labels(repr(labels[first]), first[0] if first else 0)
-        present = labels[~is_blank]
+        present = labels[~is_missing]
         has_names = all(isinstance(label, str | bytes) for label in present)
         if len(present):
             self._note_kind(has_names)
@@ -88,12 +91,20 @@ class LabelReader:
             texts = [label.decode() if isinstance(label, bytes) else label for label in present]
             found = np.array([self.names.setdefault(str(text), len(self.names)) for text in texts])
         else:
+            if any(isinstance(label, str | bytes) for label in present):
+                raise ValueError(
+                    "y mixes names and numbers. For several sets of labels, pass a dict with one "
+                    "for each column, such as dict(frame). Otherwise make them all of one kind."
+                )
             found = np.array(present.tolist())
-        if not is_blank.any():
+        if not is_missing.any():
             return found.reshape(*labels.shape, *found.shape[1:])
-        are_amounts = not has_names and found.dtype.kind == "f"
+        # Among negative numbers or several targets, −100 could be an amount.
+        is_vector = labels.size == len(labels)
+        are_indices = found.dtype.kind != "f" and is_vector and (found[found < 0] == IGNORED).all()
+        are_amounts = not (has_names or are_indices)
         numbers = np.full(labels.shape, np.nan if are_amounts else IGNORED)
-        numbers[~is_blank] = found
+        numbers[~is_missing] = found
         return numbers
 
     def _note_kind(self, has_names: bool) -> None:
@@ -120,10 +131,20 @@ class LabelReader:
 
 
 def by_name(y: Any) -> dict[str, Any]:
-    """Each set of labels that `y` holds."""
+    """Return each set of labels that `y` holds."""
     if isinstance(y, Mapping):
-        return {str(name): labels for name, labels in y.items()}
+        return with_text_keys("y", y)
     return {} if y is None else {UNNAMED: y}
+
+
+def with_text_keys(argument: str, values: Mapping[Any, Any]) -> dict[str, Any]:
+    named = {str(key): value for key, value in values.items()}
+    if len(named) < len(values):
+        raise ValueError(
+            f"{argument} has the keys {list(values)}, some of which are the same name once they "
+            "are written as text. Rename one."
+        )
+    return named
 
 
 def renumbered(y: Tensor, numbers: list[int]) -> Tensor:
@@ -167,11 +188,5 @@ def _as_objects(labels: Any) -> np.ndarray | None:
     array = np.asarray(labels, dtype=object if is_list else None)
     if not array.size or array.dtype.kind not in "OUST":
         return None
-    has_text_or_blank = any(isinstance(one, str | bytes) or _is_blank(one) for one in array.flat)
+    has_text_or_blank = any(isinstance(one, str | bytes) or is_blank(one) for one in array.flat)
     return array.astype(object) if has_text_or_blank else None
-
-
-def _is_blank(label: object) -> bool:
-    """As a table has where a value is missing."""
-    is_nan = isinstance(label, float) and label != label
-    return is_nan or label is None or type(label).__name__ == "NAType"

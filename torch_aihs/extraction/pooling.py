@@ -244,3 +244,9 @@ def _padded(ragged: Any, real: Tensor | None) -> tuple[Tensor, Tensor]:
     if real is not None and real.shape[-1] > tensor.shape[1]:
         tensor = nn.functional.pad(tensor, (0, 0, 0, real.shape[-1] - tensor.shape[1]))
     return tensor, torch.arange(tensor.shape[1], device="cpu") < lengths[:, None]
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """Return the pooling and the layer of features named "layer:pooling". Others are all layer."""
+    layer, colon, pool = name.rpartition(":")
+    return (pool, layer) if colon and pool in POOLS and "+" not in name else ("", name)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -9,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.extraction.buffer import Buffer
 from torch_aihs.extraction.labels import Labels
 from torch_aihs.extraction.origin import Origin, side_by_side
 from torch_aihs.extraction.survey import Findings
+from torch_aihs.inputs.columns import Names, order_of
 from torch_aihs.inputs.groups import GroupIds
 from torch_aihs.planning.budget import budget_of
 
@@ -24,10 +26,24 @@ class Column(NamedTuple):
     """A matrix of features: layers side by side, each of them parts on top of each other."""
 
     layers: tuple[tuple[Tensor, ...], ...]
+    names: Names = None  # of a data frame's columns
 
     @classmethod
-    def of(cls, *parts: Tensor) -> Self:
-        return cls((parts,))
+    def of(cls, *parts: Tensor, names: Names = None) -> Self:
+        return cls((parts,), names)
+
+    @classmethod
+    def joined(cls, columns: Sequence["Column"]) -> Self:
+        layers = tuple(layer for column in columns for layer in column.layers)
+        names = [name for column in columns for name in column.names or ()]
+        return cls(layers, names if all(column.names for column in columns) else None)
+
+    def in_order(self, known: Names) -> "Column":
+        """Return the features in the order of these names, if both have names."""
+        order = order_of("x", known, self.names)
+        if order is None:
+            return self
+        return Column.of(self.read(range(sum(map(len, self.layers[0]))))[:, order], names=known)
 
     @property
     def width(self) -> int:
@@ -73,12 +89,34 @@ class Notes(NamedTuple):
     Attributes:
         groups: Integers, or the user's own names, which only all the ranks together can number.
         examples: Where an example has several rows, which are its views or tokens: its number.
+        group_names: The names behind integer groups, if they had any.
+        numbering: Tells which sets number their groups alike. It is empty if the groups are names.
+        parent: Tells which sets were cut from the same one.
+        numbers: Each row's number in that one. None stands for all of them, in order.
     """
 
     labels: Mapping[str, Labels]
     weight: Tensor | None = None
     groups: Tensor | np.ndarray | None = None
     examples: Tensor | None = None
+    group_names: Mapping[int, str] | None = None
+    numbering: str = ""
+    parent: str = ""
+    numbers: Tensor | None = None
+
+    def with_groups(
+        self, groups: Tensor | np.ndarray | None, names: Mapping[int, str] | None, numbering: str
+    ) -> "Notes":
+        """Return the notes with these groups. `numbering` serves unless they stand for themselves.
+
+        Numbers far above their own count, such as patients' ids, are as good as names.
+        """
+        notes = self._replace(groups=groups, group_names=names)
+        ids, names = notes.named_groups(ALONE)
+        are_names = bool(names) or (
+            ids is not None and len(ids) > 0 and int(ids.min()) > len(ids.unique())
+        )
+        return notes._replace(numbering="" if are_names else numbering)
 
     def at(self, rows: Rows) -> "Notes":
         labels = {
@@ -88,8 +126,9 @@ class Notes(NamedTuple):
         if groups is not None:
             is_array = isinstance(groups, np.ndarray)
             groups = groups[_as_index(rows).numpy()] if is_array else groups[_as_index(rows)]
-        return Notes(
-            labels,
+        return self._replace(
+            labels=labels,
+            numbers=_as_index(rows) if self.numbers is None else taken(self.numbers, rows),
             weight=None if self.weight is None else taken(self.weight, rows),
             groups=groups,
             examples=None if self.examples is None else taken(self.examples, rows),
@@ -97,8 +136,13 @@ class Notes(NamedTuple):
 
     def group_ids(self, ranks: Ranks) -> Tensor | None:
         """Return each row's group, numbered alike on every rank. All of them must call it."""
-        ids = GroupIds()
-        return ids.in_order(None if self.groups is None else ids.encode(self.groups), ranks)
+        return self.named_groups(ranks)[0]
+
+    def named_groups(self, ranks: Ranks) -> tuple[Tensor | None, Mapping[int, str] | None]:
+        """Return those numbers, and the names that they stand for."""
+        encoder = GroupIds()
+        ids = encoder.in_order(None if self.groups is None else encoder.encode(self.groups), ranks)
+        return ids, self.group_names or encoder.names
 
 
 class Source(NamedTuple):
@@ -108,6 +152,7 @@ class Source(NamedTuple):
     findings: Findings | None
     doubts: tuple[str, ...] = ()
     drops_examples: bool = False  # by the loader's drop_last
+    input_columns: Names = None  # if the inputs were data frames
 
 
 class Contents(NamedTuple):
@@ -142,13 +187,17 @@ class Contents(NamedTuple):
     def regrouped(self, names: Mapping[str, Sequence[str]]) -> Self:
         """Put old features side by side, under each new name."""
         columns = {
-            new: Column(tuple(layer for name in old for layer in self.columns[name].layers))
-            for new, old in names.items()
+            new: Column.joined([self.columns[name] for name in old]) for new, old in names.items()
         }
         source = self.source
         if source is not None:
             source = source._replace(origin=source.origin.regrouped(names))
         return self._replace(columns=columns, source=source)
+
+
+def new_identity() -> str:
+    """Return a `parent` or a `numbering` that no other set has."""
+    return uuid.uuid4().hex
 
 
 def taken(values: Tensor, rows: Rows) -> Tensor:

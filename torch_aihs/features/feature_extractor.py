@@ -117,4 +117,4 @@ def _into_folder(
         contents = loading.collect(loader)
         if not is_finished:
             folders.finish(folder, contents, ranks, journal.has_features)
-    return contents
+    return contents._replace(notes=folders.identified(contents.notes, folder, ranks))

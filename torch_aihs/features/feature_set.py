@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torch_aihs.display.messages import counted, printable, warn_at_caller
 from torch_aihs.distributed.ranks import ALONE, Ranks
-from torch_aihs.extraction.labels import LabelReader, Labels, by_name
+from torch_aihs.extraction.labels import LabelReader, Labels, by_name, with_text_keys
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.features import folder as folders
-from torch_aihs.features.contents import Contents, Notes, Rows
+from torch_aihs.features.contents import Column, Contents, Notes, Rows, new_identity
 from torch_aihs.features.folder import Folder
 from torch_aihs.features.journal import JOURNAL
 from torch_aihs.inputs.arrays import ArrayLike, as_tensor
+from torch_aihs.inputs.columns import names_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.groups import GroupIds
 
@@ -44,10 +45,11 @@ class FeatureSet:
         groups: ArrayLike = None,
         sample_weight: ArrayLike = None,
     ) -> None:
-        features = _checked_features(x)
-        n = len(next(iter(features.values())))
-        notes = Notes(_checked_labels(y, n), _checked_weight(sample_weight, n), _copied(groups, n))
-        self._contents = Contents.of(features, notes, source=None)
+        features, n = _checked_features(x)
+        weight = _checked_weight(sample_weight, n)
+        notes = Notes(_checked_labels(y, n), weight, parent=new_identity())
+        notes = notes.with_groups(_copied(groups, n), None, new_identity())
+        self._contents = Contents(features, range(n), notes, source=None)
 
     @staticmethod
     def open(
@@ -110,7 +112,7 @@ class FeatureSet:
         else:
             notes = notes._replace(labels=_checked_labels(y, len(self)))
         if groups is not None:
-            notes = notes._replace(groups=_copied(groups, len(self)))
+            notes = notes.with_groups(_copied(groups, len(self)), None, new_identity())
         return set_of(self._contents._replace(notes=notes))
 
     def side_by_side(self, *names: str) -> "FeatureSet":
@@ -186,16 +188,18 @@ def _require_known(argument: str, names: Any, known: Mapping[str, object]) -> No
             raise KeyError(f"{argument} names {name!r}, but the FeatureSet has {list(known)}.")
 
 
-def _checked_features(x: ArrayLike) -> dict[str, Tensor]:
-    given = x if isinstance(x, Mapping) else {OUTPUT: x}
-    features = {str(name): as_tensor("x", array).detach() for name, array in given.items()}
+def _checked_features(x: ArrayLike) -> tuple[dict[str, Column], int]:
+    """Return the features by name, and the number of their rows."""
+    given = with_text_keys("x", x) if isinstance(x, Mapping) else {OUTPUT: x}
+    features = {name: as_tensor("x", array).detach() for name, array in given.items()}
     shapes = [tuple(array.shape) for array in features.values()]
     if any(len(shape) != 2 for shape in shapes) or len({shape[0] for shape in shapes}) != 1:
         raise ValueError(
             f"x must be a matrix of shape (rows, features), or a dict of some with equal rows. It "
             f"has the shapes {shapes}."
         )
-    return features
+    columns = {name: Column.of(own, names=names_of(given[name])) for name, own in features.items()}
+    return columns, shapes[0][0]
 
 
 def _checked_labels(y: ArrayLike, n: int) -> dict[str, Labels]:
@@ -206,7 +210,7 @@ def _checked_labels(y: ArrayLike, n: int) -> dict[str, Labels]:
             values = read(given, torch.empty(n, 0, device="cpu"))
             if values.ndim > 2 or len(values) != n:
                 raise _other_rows("y", values.shape, n)
-        labels[name] = read.finished(values, sorted(read.names))
+        labels[name] = read.finished(values, sorted(read.names))._replace(columns=names_of(given))
     return labels
 
 
@@ -241,7 +245,9 @@ def _checked_rows(key: Any, n: int) -> Rows:
         key = range(n)[key]
         if key.step > 0:
             return key
-    index = torch.tensor(np.array(key.cpu() if isinstance(key, Tensor) else key), device="cpu")
+    index = torch.tensor(
+        np.array(key.cpu().numpy() if isinstance(key, Tensor) else key), device="cpu"
+    )
     if index.dtype == torch.bool and index.shape == (n,):
         return index.nonzero()[:, 0]
     is_integers = index.dtype != torch.bool and not (index.is_floating_point() and index.numel())

@@ -57,6 +57,8 @@ def load(folder: Path, ranks: Ranks) -> Contents:
         names = list(parts[0].features)
         classes = {name: manifest.decode_classes(own) for name, own in fields["classes"].items()}
         source = None if fields["source"] is None else manifest.decode_source(fields["source"])
+        headers = dict(fields.get("feature_columns", {}))
+        group_names = {int(number): name for number, name in fields.get("group_names", {}).items()}
     own = parts[ranks.rank :: ranks.size]
 
     def joined(arrays: list[Tensor]) -> Tensor:
@@ -70,15 +72,27 @@ def load(folder: Path, ranks: Ranks) -> Contents:
     # A rank that is dealt no part still needs the widths and dtypes.
     shown = own or parts[:1]
     columns = {
-        name: Column.of(*(part.read(part.features[name]) for part in shown)) for name in names
+        name: Column.of(
+            *(part.read(part.features[name]) for part in shown), names=headers.get(name)
+        )
+        for name in names
     }
     labels = {
         name: Labels(joined([part.read(part.labels[name]) for part in shown]), *known)
         for name, known in classes.items()
     }
-    notes = Notes(labels, read("sample_weight"), read("groups"), read("examples"))
+    notes = Notes(labels, read("sample_weight"), read("groups"), read("examples"), group_names)
+    notes = identified(notes, folder, ranks, fields.get("numbering"))
     contents = Contents(columns, range(sum(part.n_rows for part in shown)), notes, source)
     return contents if own else contents.at(range(0))
+
+
+def identified(notes: Notes, folder: Path, ranks: Ranks, numbering: str | None = None) -> Notes:
+    """Mark the notes as a finished folder's, so that the sets of one folder know each other."""
+    path = (folder / MANIFEST).resolve()
+    identity = f"{path} {path.stat().st_mtime_ns}"
+    notes = notes._replace(parent=f"{identity} {ranks.rank} of {ranks.size}")
+    return notes.with_groups(notes.groups, notes.group_names, numbering or identity)
 
 
 class _Part:
@@ -136,7 +150,10 @@ def writing(folder: Path) -> Iterator[None]:
 
 def finish(folder: Path, contents: Contents, ranks: Ranks, has_features: bool) -> None:
     """Write this rank's part, but for features that it already has, and then the manifest."""
-    groups = contents.notes.group_ids(ranks)
+    notes = contents.notes
+    groups, group_names = notes.named_groups(ranks)
+    # The parts of one set still number their groups alike once they are saved apart.
+    is_part = groups is not None and notes.numbers is not None and _are_own_ids(notes.groups)
     with ranks.together(), writing(folder):
         part = _write_part(part_of(folder, ranks.rank), contents, groups, has_features)
     source = contents.source
@@ -147,6 +164,13 @@ def finish(folder: Path, contents: Contents, ranks: Ranks, has_features: bool) -
             name: manifest.encode_classes(own) for name, own in contents.notes.labels.items()
         },
         "source": None if source is None else manifest.encode_source(source),
+        **manifest.optional(
+            feature_columns={
+                name: own.names for name, own in contents.columns.items() if own.names
+            },
+            group_names=group_names,
+            numbering=is_part and notes.numbering,
+        ),
     }
     with ranks.together(), writing(folder):
         if ranks.rank == 0:
@@ -155,6 +179,12 @@ def finish(folder: Path, contents: Contents, ranks: Ranks, has_features: bool) -
                 file.flush()
                 os.fsync(file.fileno())
             (folder / _DRAFT).replace(folder / MANIFEST)
+
+
+def _are_own_ids(groups: Any) -> bool:
+    """True for integers. Any other groups are numbered afresh in each folder."""
+    is_tensor = isinstance(groups, Tensor)
+    return not groups.is_floating_point() if is_tensor else groups.dtype.kind in "iu"
 
 
 def _write_part(

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.extraction.batches import Reader
 from torch_aihs.extraction.labels import Labels
-from torch_aihs.features.contents import Notes
+from torch_aihs.features.contents import Notes, new_identity
 from torch_aihs.features.store import NoteStore
 
 
@@ -28,7 +28,13 @@ def notes_of(store: NoteStore, reader: Reader, has_several_rows: bool, ranks: Ra
     if ranks.any(reader.has_groups):
         groups = store.groups.finish() if len(store.groups) else examples
     groups = reader.group_ids.in_order(groups, ranks)
-    return Notes(labels, weight, groups, examples if ranks.any(has_several_rows) else None)
+    if len(labels) == 1:
+        labels = {name: own._replace(columns=reader.columns.y) for name, own in labels.items()}
+    has_examples = ranks.any(has_several_rows)
+    notes = Notes(
+        labels, weight, examples=examples if has_examples else None, parent=new_identity()
+    )
+    return notes.with_groups(groups, reader.group_ids.names, ranks.gather(new_identity())[0])
 
 
 def with_declared(notes: Notes, names: list[str] | None, was_unpacked: bool, ranks: Ranks) -> Notes:

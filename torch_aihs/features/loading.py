@@ -29,6 +29,7 @@ from torch_aihs.features import checks, joining
 from torch_aihs.features.contents import Contents, Source
 from torch_aihs.features.journal import Journal
 from torch_aihs.features.store import FeatureStore, NoteStore
+from torch_aihs.inputs.columns import Columns, Names
 from torch_aihs.inputs.data import yields_batches
 from torch_aihs.inputs.errors import naming
 from torch_aihs.planning.budget import budget_of
@@ -58,6 +59,7 @@ class Loading:
         place: What errors say before a batch's number.
         dtype: That in which to keep the features, if not their own.
         keep: Gives what is kept in place of a batch's features.
+        input_columns: The names to which inputs that are data frames are matched.
         device: Where the features came from.
     """
 
@@ -73,6 +75,7 @@ class Loading:
     place: str = ""
     dtype: torch.dtype | None = None
     keep: Callable[[dict[str, Tensor]], dict[str, Tensor]] | None = None
+    input_columns: Names = None
     journal: Journal | None = None
     device: torch.device | None = None
 
@@ -89,6 +92,7 @@ class Loading:
         ranks = self.ranks
         say = self.doubts.say
         reader = Reader(loader, self.unpack, self.extractor.backbone, say, self.needs_labels)
+        reader.columns = Columns(x=self.input_columns)
         self.extractor.say = say
         with ranks.together(), self._in_step():
             _require_batches(loader)
@@ -108,7 +112,9 @@ class Loading:
             if is_whole and self.extractor.check and self._findings is not None:
                 checks.question_constant(features, say)
         source = self._source(fingerprints.of_sampled_weights(self.extractor.backbone))
-        source = source._replace(drops_examples=declarations.dropped_examples(loader) > 0)
+        source = source._replace(
+            drops_examples=declarations.dropped_examples(loader) > 0, input_columns=reader.columns.x
+        )
         return Contents.of(features, notes._replace(weight=None) if has_indices else notes, source)
 
     def _read(self, loader: Iterable[Any], reader: Reader) -> None:

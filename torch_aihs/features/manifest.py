@@ -13,6 +13,7 @@ from torch_aihs.extraction.labels import Labels
 from torch_aihs.extraction.stored import decode_origin, encode_origin
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.features.contents import Source
+from torch_aihs.inputs.columns import Names
 
 MANIFEST = "manifest.json"
 
@@ -56,12 +57,18 @@ def damaged(path: Path, fault: str) -> ValueError:
 
 
 def encode_classes(labels: Labels) -> dict[str, Any]:
-    return {"names": labels.names, "declared": labels.declared, "unpacked": labels.was_unpacked}
+    stored = {"names": labels.names, "declared": labels.declared, "unpacked": labels.was_unpacked}
+    return stored | optional(columns=labels.columns)
 
 
-def decode_classes(stored: dict[str, Any]) -> tuple[list[str] | None, list[str] | None, bool]:
-    """The fields of `Labels` after its values."""
-    return stored["names"], stored["declared"], stored["unpacked"]
+def optional(**fields: Any) -> dict[str, Any]:
+    """Return those of the keys that have a value. A reader must do without the others."""
+    return {key: value for key, value in fields.items() if value}
+
+
+def decode_classes(stored: dict[str, Any]) -> tuple[Names, Names, bool, Names]:
+    """Return the fields of `Labels` after its values."""
+    return stored["names"], stored["declared"], stored["unpacked"], stored.get("columns")
 
 
 def encode_source(source: Source) -> dict[str, Any]:
@@ -75,6 +82,7 @@ def encode_source(source: Source) -> dict[str, Any]:
         "grids": {layer: list(grid) for layer, grid in findings.grids.items()},
         "warnings": list(source.doubts),
         "drops_examples": source.drops_examples,
+        **optional(input_columns=source.input_columns),
     }
 
 
@@ -85,4 +93,5 @@ def decode_source(stored: dict[str, Any]) -> Source:
         findings=Findings(stored["inputs"], stored["views"], stored["masked"], grids),
         doubts=tuple(stored["warnings"]),
         drops_examples=stored["drops_examples"],
+        input_columns=stored.get("input_columns"),
     )

@@ -33,19 +33,24 @@ class HeldOut:
 
     def predictions(self, least: float, plenty: float) -> Predictions | None:
         """Return about `least` rows, or `plenty` if they are cheap. None if all are one group."""
-        return self.without_refit(least, plenty) or self._by_refits(least)
+        return self.without_refit(least, plenty) or self._unexposed(self._by_refits(least))
 
     def without_refit(self, least: float, plenty: float) -> Predictions | None:
         """Return the same, but only if the search for alpha can give them."""
-        return None if self.of_search is None else self.of_search(least, plenty)
+        return None if self.of_search is None else self._unexposed(self.of_search(least, plenty))
+
+    def _unexposed(self, found: Predictions | None) -> Predictions | None:
+        if found is None:
+            return None
+        may_score = self.splitter.grouping.may_score(found.rows)
+        return found if may_score.all() else found.at(may_score)
 
     def _by_refits(self, n_rows: float) -> Predictions | None:
         splitter = self.splitter
         data = splitter.data
         search = self.options.alpha
-        if (
-            isinstance(search, AlphaSearch) and search.lists_splits
-        ):  # they may keep an order in time
+        # The user's splits may keep an order in time.
+        if isinstance(search, AlphaSearch) and search.lists_splits:
             folds = splitter.requested(search.folds)
         else:
             folds = splitter.hold_out(quotas.refits(n_rows))

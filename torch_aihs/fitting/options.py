@@ -9,6 +9,7 @@ import torch
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.inputs.arrays import ArrayLike
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.data import Data, check_data, split_batch
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import check_alpha
@@ -30,6 +31,7 @@ Validation = tuple[ArrayLike, ...] | list[ArrayLike]
 Chooser = Callable[[StoredDesign, Plan], Choice]
 
 _DEFAULT_SOLVER = AoptIHS()
+_NO_NAMES = Columns()
 
 
 class Loss(enum.Enum):
@@ -87,11 +89,13 @@ def check_options(
     dtype: torch.dtype,
     device: torch.device | None,
     validation: Validation | None = None,
+    columns: Columns = _NO_NAMES,
     ranks: Ranks = ALONE,
     progress: bool = False,
     callback: Callback | None = None,
     differentiable: bool = False,
 ) -> Options:
+    """Check the options. The frames of `validation` are matched to the fitted `columns`."""
     checked_alpha, solver = check_alpha_and_solver(loss, alpha, solver, n_targets)
     return Options(
         loss=loss,
@@ -100,7 +104,7 @@ def check_options(
         fit_intercept=bool(fit_intercept),
         dtype=dtype,
         device=device,
-        validation=_check_validation(validation, checked_alpha, n_features, n_targets),
+        validation=_check_validation(validation, checked_alpha, n_features, n_targets, columns),
         ranks=ranks,
         progress=progress,
         callback=callback,
@@ -171,7 +175,11 @@ def _differs_by_target(alpha: list[float] | AlphaSearch) -> bool:
 
 
 def _check_validation(
-    validation: Validation | None, alpha: list[float] | AlphaSearch, n_features: int, n_targets: int
+    validation: Validation | None,
+    alpha: list[float] | AlphaSearch,
+    n_features: int,
+    n_targets: int,
+    columns: Columns,
 ) -> Data | None:
     if validation is None:
         return None
@@ -181,4 +189,5 @@ def _check_validation(
         raise ValueError("validation and folds each say which rows to score. Pass only one.")
     with naming("validation"):
         x, y, weight = split_batch(validation)
+        _, x, y = columns.matched(x, y)
         return check_data(x, y, weight, n_features, n_targets)

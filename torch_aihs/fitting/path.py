@@ -130,7 +130,7 @@ def _follow_plans(problem: Problem, direct_failed: bool) -> tuple[Fit, LeftOut |
         if choice is not None:
             notes += _notes_of_groups(problem)
             return _reported(_solve(problem, choice), choice, notes), choice.held_out
-        notes.append("The quick search for alpha did not settle: used an exact decomposition.")
+        notes.append("The quick search could not choose alpha: used an exact decomposition.")
     raise AssertionError("The last plan cannot fail.")
 
 
@@ -150,7 +150,7 @@ def _checked_probabilities(data: Data, options: Options) -> Data:
 
 
 def _choose_alpha(problem: Problem, plan: Plan) -> Choice | None:
-    """Run the plan's search, if it has one. Return None if that does not settle."""
+    """Run the plan's search, if it has one. Return None if that cannot choose."""
     alpha = problem.options.alpha
     is_logistic = plan.route == "newton"
     design = problem.logistic.design if is_logistic else problem.design

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_aihs.inputs.arrays import ArrayLike, as_features
+from torch_aihs.inputs.columns import Names, matched
 from torch_aihs.solvers.report import Report
 
 
@@ -25,12 +26,13 @@ class Solution:
     report: Report
     reports: Sequence[Report] = dataclasses.field(default=(), repr=False)
     _is_vector: bool = dataclasses.field(default=False, repr=False)
+    _columns: Names = dataclasses.field(default=None, repr=False)
 
     def predict(self, x: ArrayLike) -> Tensor:
-        """From x of shape (..., n, d), the predictions of shape (..., n) or (..., n, k)."""
+        """Predict (..., n) or (..., n, k) from x of shape (..., n, d), or a frame by its names."""
         coef = self.coef[..., None] if self._is_vector else self.coef
         intercept = self.intercept[..., None] if self._is_vector else self.intercept
-        x = as_features(x)
+        x = as_features(matched("x", self._columns, x))
         if x.ndim < 2 or x.shape[-1] != coef.shape[-2]:
             raise ValueError(
                 f"x has shape {tuple(x.shape)}, but the fit had {coef.shape[-2]} features. Give it "
@@ -41,6 +43,6 @@ class Solution:
 
 
 def without_target_axis(solution: Solution) -> Solution:
-    """For a y that was a vector."""
+    """Return the solution for a y that was a vector."""
     coef = solution.coef[..., 0]
     return Solution(coef, solution.intercept[..., 0], solution.report, solution.reports, True)

@@ -83,6 +83,13 @@ def _from_numpy(name: str, value: ArrayLike) -> Tensor:
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_WritableAlias(array)))
 
 
+def is_blank(value: object) -> bool:
+    """True for what a table holds where a number, a name or a date is missing."""
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating | np.datetime64) and bool(value != value)
+
+
 def is_memory_mapped(tensor: Tensor) -> bool:
     """True if a large tensor lies in a file. NumPy's views and torch forget that, but not Linux."""
     if not tensor.is_cpu or tensor.is_sparse or tensor.nbytes < budget_of().least_mapped_bytes:

@@ -18,6 +18,7 @@ from torch_aihs.fitting.options import (
 from torch_aihs.fitting.path import fit
 from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.arrays import ArrayLike
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.data import check_data
 from torch_aihs.inputs.groups import GroupIds
 from torch_aihs.kernels.interrupts import completely
@@ -55,6 +56,7 @@ class Head(nn.Linear):
         loss: Loss,
         alpha: Alpha,
         validation: Validation | None,
+        columns: Columns,
         ranks: Ranks,
         progress: bool = False,
         streamed: bool = False,
@@ -75,6 +77,7 @@ class Head(nn.Linear):
                 dtype=weight.dtype,
                 device=weight.device,
                 validation=validation,
+                columns=columns,
                 ranks=ranks,
                 progress=progress,
             )

@@ -1,6 +1,7 @@
 """A linear layer that solves its own weights."""
 
 import enum
+import functools
 import numbers
 import threading
 import weakref
@@ -16,6 +17,7 @@ from torch_aihs.fitting.options import Alpha, Loss, Options, Validation
 from torch_aihs.fitting.path import fit
 from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.arrays import ArrayLike
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.data import check_data, split_batch, yields_batches
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_integer
@@ -41,15 +43,16 @@ class _Memory(NamedTuple):
 
     stream: Stream | None = None
     weights: _Weights = _Weights.IN_STEP
+    is_shared: bool = False  # whether the last solve counted other ranks' statistics too
 
 
 _UNKEPT_ROWS = {
     _Weights.FITTED_WHOLE: (
-        "fit(x, y) kept no statistics, so the next solve() will leave its rows out. To carry on "
+        "fit(x, y) kept no statistics, so more rows would replace its rows. To carry on "
         "from them, use fit(batches), as in fit([(x, y)]). To start afresh, call reset() first."
     ),
     _Weights.LOADED: (
-        "load_state_dict() gave the head no statistics, so the next solve() will leave out the "
+        "load_state_dict() gave the head no statistics, so more rows would replace the "
         "rows behind its weights. To carry on from them, call load_statistics_dict() too. To "
         "start afresh, call reset() first."
     ),
@@ -118,18 +121,27 @@ class AoptIHSLinear(Head):
         """
         ranks = Ranks(process_group)
         is_streamed = y is None
-        options = self._options(Loss.SQUARED, self.alpha, validation, ranks, progress, is_streamed)
+        options_for = functools.partial(
+            self._options,
+            Loss.SQUARED,
+            self.alpha,
+            validation,
+            ranks=ranks,
+            progress=progress,
+            streamed=is_streamed,
+        )
+        options = options_for(Columns.of(x, y))  # now, so that a fault shows before a long stream
         if is_streamed:
             with ranks.together():
                 stream = self._read(x, sample_weight, groups)
-            self._solve(stream, options)
+            self._solve(stream, options if validation is None else options_for(stream.columns))
         else:
             self._fit_rows(x, y, sample_weight, groups, options)
         return self
 
     @untraced
     def update(self, x: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Add a batch to the statistics. The weights change only at `solve`.
+        """Add a batch to the statistics. The weights change at `solve` or `state_dict`.
 
         Several threads may call it at once.
         """
@@ -196,8 +208,9 @@ class AoptIHSLinear(Head):
         ranks = Ranks(process_group)
         alpha = self.alpha if alpha is None else alpha
         with self._lock():
-            options = self._options(Loss.SQUARED, alpha, validation, ranks, streamed=True)
             stream = self._memory.stream
+            columns = Columns() if stream is None else stream.columns
+            options = self._options(Loss.SQUARED, alpha, validation, columns, ranks, streamed=True)
             if not ranks.any(stream is not None):
                 raise ValueError(
                     "There are no statistics to solve: fit(x, y) keeps none. "
@@ -246,8 +259,23 @@ class AoptIHSLinear(Head):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
         super()._load_from_state_dict(state, prefix, *others)
-        if self._memory.stream is None and f"{prefix}weight" in state:
-            self._memory = _Memory(None, _Weights.LOADED)
+        if f"{prefix}weight" in state:
+            has_statistics = self._memory.stream is not None
+            weights = _Weights.IN_STEP if has_statistics else _Weights.LOADED
+            self._memory = self._memory._replace(weights=weights)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Solve first, or the saved weights would leave out the latest updates."""
+        with self._lock():
+            if self._memory.weights is _Weights.BEHIND and not torch.compiler.is_compiling():
+                if self._memory.is_shared:
+                    raise ValueError(
+                        "The head has updates that are not solved, and state_dict() cannot reach "
+                        "the other ranks' statistics. Call solve(process_group=...) first."
+                    )
+                with naming("state_dict(), which solves the latest updates first"):
+                    self.solve()
+            super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _take(self, solution: Solution) -> None:
         with self._lock():
@@ -257,7 +285,7 @@ class AoptIHSLinear(Head):
         return _LOCKS.setdefault(self, threading.RLock())
 
     def _set_stream(self, stream: Stream) -> None:
-        self._memory = _Memory(stream, _Weights.BEHIND)
+        self._memory = self._memory._replace(stream=stream, weights=_Weights.BEHIND)
 
     def _empty_stream(self) -> Stream:
         return Stream(self.in_features, self.out_features)
@@ -270,7 +298,7 @@ class AoptIHSLinear(Head):
     def _stream_to_extend(self) -> Stream:
         memory = self._memory
         if memory.weights in _UNKEPT_ROWS:
-            warn_at_caller(_UNKEPT_ROWS[memory.weights])
+            raise ValueError(_UNKEPT_ROWS[memory.weights])
         return memory.stream or self._empty_stream()
 
     def _with_batch(
@@ -309,4 +337,4 @@ class AoptIHSLinear(Head):
             )
         solution = fit(statistics, options).solution
         with self._lock():
-            self._install(solution, _memory=_Memory(stream, _Weights.IN_STEP))
+            self._install(solution, _memory=_Memory(stream, _Weights.IN_STEP, ranks.size > 1))

@@ -7,6 +7,7 @@ import torch
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.fitting.options import Alpha, Loss, Validation
 from torch_aihs.inputs.arrays import ArrayLike
+from torch_aihs.inputs.columns import Columns
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.nn.head import Head
 from torch_aihs.solvers import Solver
@@ -74,7 +75,8 @@ class AoptIHSLogistic(Head):
             progress: Whether a fit that takes seconds may show a progress bar.
         """
         loss = _loss_of(self.out_features, self.multilabel)
-        options = self._options(loss, self.alpha, validation, Ranks(process_group), progress)
+        ranks = Ranks(process_group)
+        options = self._options(loss, self.alpha, validation, Columns.of(x, y), ranks, progress)
         self._fit_rows(x, y, sample_weight, groups, options)
         return self
 

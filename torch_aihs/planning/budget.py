@@ -33,6 +33,8 @@ class Budget(NamedTuple):
     gpu_cached_values: int = 1 << 23
     # The outputs of held-out rows that a calibration reads at each of its steps.
     held_out_values: int = 1 << 20
+    # One of its Newton steps, beyond which a k × k map stays with its closed form.
+    calibration_flops: int = 1 << 27
     # Any other temporary.
     block_values: int = 1 << 22
     # Many small things that are worked on together, such as problems or their Hessians.

@@ -70,7 +70,8 @@ class PrincipalRows:
         self._bias = design.fit_intercept / n**0.5
         self.has_long_rows = has_long_rows(self._rows)
 
-        size = torch.linalg.vector_norm(self._rows).clamp(min=1e-300)
+        size = torch.linalg.vector_norm(self._rows)
+        size = size.where(size > 0, 1)  # constant features
         rough = (self._rows / size).to(design.dtype)
         self._axes = None
         if not design.is_wide or factorisation is Factorisation.HOUSEHOLDER:

@@ -7,17 +7,20 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.evaluation.intervals import Score, measured
-from torch_aihs.evaluation.metrics import metrics_of
+from torch_aihs.evaluation.metrics import METRICS, metrics_of
 from torch_aihs.evaluation.predictions import Predictions, gathered
-from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
 from torch_aihs.inputs.data import require_finite
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.transfer import moved
-from torch_aihs.probing import examples, user_metrics
+from torch_aihs.probing import user_metrics
+from torch_aihs.probing.examples import Classes, Examples
 from torch_aihs.probing.fitted import Fitted
+from torch_aihs.probing.overlap import Sums
+from torch_aihs.probing.readout import Readout
+from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import targets_of
 
 
@@ -30,11 +33,11 @@ def scored(fitted: Fitted, contents: Contents) -> Contents:
     return Contents.of(scores, contents.notes, contents.source)
 
 
-def with_intervals(fitted: Fitted, scores: Contents, metric: str, say: Say) -> dict[str, Score]:
+def with_intervals(fitted: Fitted, rows: Examples, metric: str) -> dict[str, Score]:
     """Return each layer's score and interval, with every row counted once."""
     task = fitted.last().task
-    require_choice("metric", metric, *metrics_of(task))
-    rows = _scored_rows(fitted, scores, say)._replace(weight=None)
+    require_choice("metric", metric, *metrics_of(task, fitted.last().n_seen))
+    rows = rows._replace(weight=None)
     y = targets_of(task, rows, ALONE).y
     found = {}
     for name, readout in fitted.by_layer().items():
@@ -45,27 +48,42 @@ def with_intervals(fitted: Fitted, scores: Contents, metric: str, say: Say) -> d
     return found
 
 
-def _scored_rows(fitted: Fitted, scores: Contents, say: Say) -> examples.Examples:
+def rows_to_score(
+    fitted: Fitted,
+    scores: Contents,
+    sums: Sums,
+    check: bool,
+    expects_each_class: bool,
+    ranks: Ranks,
+    say: Say,
+) -> Examples:
     made = fitted.required_record()
-    classes = examples.Classes(made.names, made.declared)
+    last = fitted.last()
+    report = last.head.report
+    trained = Trained(
+        task=last.task,
+        classes=Classes(made.names, made.declared, made.targets),
+        roster=fitted.roster,
+        seen=last.offset.cpu().isfinite().nonzero()[:, 0]
+        if report and expects_each_class
+        else None,
+        n_rows=0 if report is None else report.n_rows,
+    )
     with naming("evaluating"):
-        rows = examples.for_scoring(
-            scores, classes, fitted.last().task.name == "classification", say
-        )
-    if scores.source is not None and scores.source.drops_examples:
-        say(
-            "The loader has drop_last=True, so its last examples are not scored. Make it with "
-            "drop_last=False."
-        )
+        rows = scored_rows(scores, sums, trained, check, ranks, say)
+    with ranks.together():
+        if scores.source is not None and scores.source.drops_examples:
+            say(
+                "The loader has drop_last=True, so its last examples are not scored. Make it with "
+                "drop_last=False."
+            )
     return rows
 
 
 def evaluate(
-    fitted: Fitted, scores: Contents, metrics: Any, weighted: bool | None, ranks: Ranks, say: Say
+    fitted: Fitted, rows: Examples, metrics: Any, weighted: bool | None, ranks: Ranks, say: Say
 ) -> dict[str, Any]:
     task = fitted.last().task
-    with ranks.together():
-        rows = _scored_rows(fitted, scores, say)
     extremes = []
     if rows.weight is not None and len(rows.weight):
         extremes = [rows.weight.min().item(), rows.weight.max().item()]
@@ -90,17 +108,15 @@ def evaluate(
         everyone = gathered([Predictions.of(outputs, data.y, weight, rows=numbers)], ranks)
         assert everyone is not None
         if metrics is None:
-            results[name] = _default_metrics(task, everyone, like=outputs)
+            results[name] = _default_metrics(readout, everyone, like=outputs)
         else:
-            results[name] = user_metrics.score(
-                metrics, task, everyone, is_weighted, outputs.device, say
-            )
+            results[name] = user_metrics.score(metrics, task, everyone, is_weighted, outputs.device)
     return results
 
 
-def _default_metrics(task: Task, rows: Predictions, like: Tensor) -> dict[str, Tensor]:
+def _default_metrics(readout: Readout, rows: Predictions, like: Tensor) -> dict[str, Tensor]:
     shares = rows.shares
     return {
-        name: moved(metric(rows.outputs, rows.y, shares), like)
-        for name, metric in metrics_of(task).items()
+        name: moved(METRICS[name](rows.outputs, rows.y, shares), like)
+        for name in metrics_of(readout.task, readout.n_seen)
     }

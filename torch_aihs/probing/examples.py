@@ -7,16 +7,19 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.extraction.batches import Say
-from torch_aihs.extraction.labels import IGNORED, Labels, renumbered, require_no_nan
+from torch_aihs.extraction.labels import IGNORED, Labels, renumbered
 from torch_aihs.extraction.pooling import at_least_float32
 from torch_aihs.features.contents import Contents
+from torch_aihs.inputs.columns import Names, order_of
+from torch_aihs.probing.codes import rows_with_code
 
 
 class Classes(NamedTuple):
-    """The training labels' own names, or else those that their data set declared."""
+    """The training labels' own names, those that their data set declared, or their columns'."""
 
-    names: list[str] | None
-    declared: list[str] | None
+    names: Names
+    declared: Names
+    targets: Names
 
 
 class Examples(NamedTuple):
@@ -36,7 +39,7 @@ class Examples(NamedTuple):
         return self.contents.columns[name].width
 
     def features(self, name: str) -> Tensor:
-        """Perhaps the set's own memory."""
+        """Return a layer's features, which may be the set's own memory."""
         x = self.contents.features(name)
         if self.owners is None:
             return x
@@ -46,7 +49,7 @@ class Examples(NamedTuple):
         return sums / self.owners.bincount()[:, None].to(sums)
 
     def copy(self, name: str) -> Tensor:
-        """In float32 at least."""
+        """Return a copy of a layer's features, in float32 at least."""
         if self.owners is not None:
             return self.features(name)
         column = self.contents.columns[name]
@@ -56,15 +59,17 @@ class Examples(NamedTuple):
 def for_training(
     contents: Contents, are_classes: bool, ranks: Ranks, say: Say
 ) -> tuple[Examples, Classes]:
-    """Each view of an example is a row. `are_classes` says that integers are class indices."""
+    """Make each view of an example a row. `are_classes` says that integers are class indices."""
     with ranks.together():
         contents = _labelled(contents, are_classes, say)
     labels = _only_labels(contents)
     # The ranks' sets may have been made apart.
     names = sorted(set().union(*ranks.gather(labels.names or [])))
-    classes = Classes(names or None, None if names else ranks.gather(labels.declared)[0])
+    declared = None if names else ranks.gather(labels.declared)[0]
+    targets = next(filter(None, ranks.gather(labels.columns)), None)
+    classes = Classes(names or None, declared, targets)
     with ranks.together():
-        y = _numbered(labels, classes, are_classes, say)
+        y = _numbered(labels, classes, are_classes, check=True)
 
     notes = contents.notes
     groups = notes.group_ids(ranks)
@@ -73,10 +78,12 @@ def for_training(
     return Examples(contents, y, notes.weight, groups), classes
 
 
-def for_scoring(contents: Contents, classes: Classes, are_classes: bool, say: Say) -> Examples:
-    """An example's views are averaged, and its class has the number that it had in training."""
-    contents = _labelled(contents, are_classes, say)
-    y = _numbered(_only_labels(contents), classes, are_classes, say)
+def for_scoring(
+    contents: Contents, classes: Classes, are_classes: bool, check: bool, say: Say
+) -> Examples:
+    """Leave out rows of weight 0, average each example's views, and number classes as fitted."""
+    contents = _labelled(weighted(contents), are_classes, say)
+    y = _numbered(_only_labels(contents), classes, are_classes, check)
     notes = contents.notes
     groups = notes.group_ids(ALONE)
     if notes.examples is None or contents.has_tokens:
@@ -86,6 +93,29 @@ def for_scoring(contents: Contents, classes: Classes, are_classes: bool, say: Sa
     first = torch.empty_like(numbers).scatter_reduce(0, owners, rows, "amin", include_self=False)
     weight = None if notes.weight is None else notes.weight[first]
     return Examples(contents, y[first], weight, None if groups is None else groups[first], owners)
+
+
+def weighted(contents: Contents) -> Contents:
+    """Return the contents without the rows of weight 0."""
+    weight = contents.notes.weight
+    return contents if weight is None or weight.all() else contents.at(weight.nonzero()[:, 0])
+
+
+def without_rows(contents: Contents, is_missing: Tensor) -> Contents:
+    """Leave out the rows in which any label is marked as missing."""
+    if not is_missing.any():
+        return contents
+    is_missing = is_missing.reshape(len(is_missing), -1)
+    kept = ~is_missing.any(1)
+    if not kept.any() and not is_missing.all():
+        counts = is_missing.sum(0)
+        names = _only_labels(contents).columns or range(len(counts))
+        raise ValueError(
+            f"Every row of y has a missing (NaN) target: {names[int(counts.argmax())]!r} is "
+            f"missing in {int(counts.max())} of {len(kept)}. Drop that column, or give each "
+            "target a set of labels of its own, in a dict."
+        )
+    return contents.at(kept.nonzero()[:, 0])
 
 
 def _only_labels(contents: Contents) -> Labels:
@@ -99,12 +129,15 @@ def _only_labels(contents: Contents) -> Labels:
 
 
 def _labelled(contents: Contents, are_classes: bool, say: Say) -> Contents:
-    """Without the rows that are marked to be left out."""
+    """Return the contents without the rows whose labels are marked as missing."""
+    contents = without_rows(contents, _only_labels(contents).values.isnan())
     y = _only_labels(contents).values
-    require_no_nan(y)
-    are_indices = are_classes and not y.is_floating_point() and y.numel() == len(y)
-    if not len(y) or not (are_indices or contents.has_tokens):
+    is_vector = y.numel() == len(y)
+    are_indices = are_classes and not y.is_floating_point() and is_vector
+    if not len(y):
         return contents
+    if not (are_indices or contents.has_tokens):
+        return without_rows(contents, rows_with_code(y, IGNORED)) if is_vector else contents
     kept = (y != IGNORED).reshape(len(y), -1).any(1)
     if not contents.has_tokens and not kept.all():
         say(
@@ -120,9 +153,12 @@ def _labelled(contents: Contents, are_classes: bool, say: Say) -> Contents:
     return contents if kept.all() else contents.at(kept.nonzero()[:, 0])
 
 
-def _numbered(labels: Labels, classes: Classes, are_classes: bool, say: Say) -> Tensor:
-    """From these labels' own numbers for their classes to those of the training labels."""
+def _numbered(labels: Labels, classes: Classes, are_classes: bool, check: bool) -> Tensor:
+    """Return the labels with their classes numbered, and their columns ordered, as in training."""
     y = labels.values
+    order = None if y.numel() == len(y) else order_of("y", classes.targets, labels.columns)
+    if order is not None:
+        y = y[:, order]
     known = classes.names or classes.declared
     if labels.names is not None:
         return _by_name(y, labels.names, known or [])
@@ -133,10 +169,12 @@ def _numbered(labels: Labels, classes: Classes, are_classes: bool, say: Say) -> 
         return y
     are_indices = y.numel() == len(y) and not y.is_floating_point()
     if labels.was_unpacked or not are_indices or y.min() < 0 or y.max() >= len(declared):
-        say(
-            "The loader's classes are not those of the training loader, and its labels are "
-            "taken as they are. Give both data sets the same class_to_idx."
-        )
+        if check:
+            raise ValueError(
+                "The loader's classes are not those of the training loader, and its labels cannot "
+                "be matched by name. Give both data sets the same class_to_idx, or if the labels "
+                "are already numbered alike, pass check=False."
+            )
         return y
     return _by_name(y, declared, known)
 
@@ -153,6 +191,6 @@ def _by_name(y: Tensor, names: list[str], known: list[str]) -> Tensor:
 
 
 def _have_several_rows(examples: Tensor | None, n_rows: int, ranks: Ranks) -> bool:
-    """Whether the examples do, and are several themselves, so that one can be held out."""
+    """True if the examples have several rows, and there are several, so one can be held out."""
     n_examples = n_rows if examples is None else len(examples.unique())
     return 1 < sum(ranks.gather(n_examples)) < sum(ranks.gather(n_rows))

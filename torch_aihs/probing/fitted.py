@@ -6,13 +6,23 @@ from typing import Any, NamedTuple, Self
 
 from torch import nn
 
+from torch_aihs.display.messages import printable
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import Tested
 from torch_aihs.extraction.pooling import Pools
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.survey import Findings
+from torch_aihs.inputs.columns import Names
+from torch_aihs.probing.overlap import Roster
 from torch_aihs.probing.readout import Readout
+
+
+class Headers(NamedTuple):
+    """The columns of the data frames that were fitted, to which later ones are matched."""
+
+    inputs: Names = None
+    features: Mapping[str, list[str]] | None = None  # by head
 
 
 class Record(NamedTuple):
@@ -23,6 +33,7 @@ class Record(NamedTuple):
             layers if the probe was fitted on plain arrays.
         names: The classes' names, if the labels were names.
         declared: The names that the loader gave to its class indices.
+        targets: The columns of the labels, if they were a data frame.
         chose_layers: Whether the probe's own `layers` chose the features, and not a `FeatureSet`.
     """
 
@@ -35,6 +46,8 @@ class Record(NamedTuple):
     columns: Mapping[str, tuple[str, ...]] | None = None
     weights: str | None = None
     chose_layers: bool = True
+    targets: Names = None
+    headers: Headers = Headers()
 
     @classmethod
     def of(cls, origin: Origin, **others: Any) -> Self:
@@ -51,6 +64,7 @@ class Fitted(nn.ModuleDict):
 
     Attributes:
         findings, doubts: What the fit met, for the summary. A loaded probe has none.
+        roster: The rows and groups that were fitted. A loaded probe has none either.
         remedies: A cache of the tests of padding, which later passes add to.
     """
 
@@ -63,12 +77,18 @@ class Fitted(nn.ModuleDict):
         findings: Findings | None = None,
         doubts: tuple[str, ...] = (),
         remedies: dict[bool, Tested] | None = None,
+        roster: Roster | None = None,
     ) -> None:
         super().__init__({key_of(layer): readout for layer, readout in (readouts or {}).items()})
         self.record = record
         self.findings = findings
         self.doubts = doubts
         self.remedies = remedies or {}
+        self.roster = roster
+
+    def __repr__(self) -> str:
+        """Show the layers' keys as text, whatever characters the user's names had."""
+        return "\n".join(map(printable, super().__repr__().split("\n")))
 
     def required_record(self) -> Record:
         record = self.record
@@ -90,7 +110,9 @@ class Fitted(nn.ModuleDict):
             origin = origin._replace(columns={layer: origin.columns[layer]})
         record = record._replace(**origin._asdict(), chose_layers=False)
         readouts = {layer: copy.deepcopy(self.by_layer()[layer])}
-        fitted = Fitted(readouts, record, self.findings, self.doubts, dict(self.remedies))
+        fitted = Fitted(
+            readouts, record, self.findings, self.doubts, dict(self.remedies), self.roster
+        )
         fitted.is_loaded = self.is_loaded
         return fitted
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
@@ -15,8 +16,9 @@ from torch_aihs.features.feature_set import FeatureSet, contents_of
 from torch_aihs.features.loading import Loading
 from torch_aihs.features.settings import Settings
 from torch_aihs.inputs.errors import naming
-from torch_aihs.probing import evaluation, predicting, sets
-from torch_aihs.probing.fitted import Fitted
+from torch_aihs.probing import evaluation, overlap, predicting, sets
+from torch_aihs.probing.fitted import Fitted, Headers
+from torch_aihs.probing.overlap import Sums
 
 Batches = Iterable[Any] | FeatureSet
 
@@ -38,7 +40,7 @@ class Intake(NamedTuple):
     doubts: Doubts
 
     def training(self, batches: Batches, names_layers: bool) -> Taken:
-        """`names_layers` says that the probe was given `layers`."""
+        """Return the training features. `names_layers` says that the probe was given `layers`."""
         if not isinstance(batches, FeatureSet):
             loading = self._loading(None, {})
             contents = loading.collect(batches)
@@ -53,32 +55,40 @@ class Intake(NamedTuple):
             self.doubts.said += contents.source.doubts
         return Taken(contents, origin, next(iter(contents.columns.values())).device, {})
 
-    def validation(self, batches: Batches, train: Taken) -> Contents:
+    def validation(self, batches: Batches, train: Taken, headers: Headers) -> Contents:
         if isinstance(batches, FeatureSet):
             with self.ranks.together(), naming("validation"):
-                return sets.like(contents_of(batches), train.origin, self.settings.check)
+                return sets.like(contents_of(batches), train.origin, headers, self.settings.check)
         loading = self._loading(train.origin, train.remedies)
         loading.title = "validation"
         loading.place = "validation, "
+        loading.input_columns = headers.inputs
         loading.keep = predicting.arranger(train.origin, self.settings.backbone)
         return loading.collect(batches)
 
-    def scores(self, batches: Batches, fitted: Fitted) -> Contents:
-        """With each head's scores in place of its features, since they take far less memory."""
-        origin = fitted.required_record().origin
+    def scores(self, batches: Batches, fitted: Fitted, check: bool) -> tuple[Contents, Sums]:
+        """Return each head's scores, which take far less memory, and the features' sums."""
+        made = fitted.required_record()
         if isinstance(batches, FeatureSet):
             with self.ranks.together():
-                contents = sets.like(contents_of(batches), origin, self.settings.check)
-                return evaluation.scored(fitted, contents)
-        arrange = predicting.arranger(origin, self.settings.backbone)
+                contents = sets.like(contents_of(batches), made.origin, made.headers, check)
+                return evaluation.scored(fitted, contents), overlap.sums_if_named(contents)
+        arrange = predicting.arranger(made.origin, self.settings.backbone)
         readouts = fitted.by_layer()
-        loading = self._loading(origin, fitted.remedies)
+        sums: Sums = {}
+
+        def keep(outputs: dict[str, Tensor]) -> dict[str, Tensor]:
+            features = arrange(outputs)
+            if fitted.roster is not None and fitted.roster.sums:
+                sums.update(overlap.added([sums, overlap.sums_of(features)]))
+            return {name: readouts[name](x) for name, x in features.items()}
+
+        loading = self._loading(made.origin, fitted.remedies)
         loading.title = "evaluating"
         loading.questions_weights = False  # evaluate has its own warning
-        loading.keep = lambda outputs: {
-            name: readouts[name](x) for name, x in arrange(outputs).items()
-        }
-        return loading.collect(batches)
+        loading.input_columns = made.headers.inputs
+        loading.keep = keep
+        return loading.collect(batches), sums
 
     def _loading(self, origin: Origin | None, remedies: dict[bool, Tested]) -> Loading:
         planned = predicting.planned_extractor(origin, remedies, self.settings)

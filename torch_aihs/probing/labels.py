@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_aihs.evaluation.task import Task
-from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.probing.examples import Examples
 
 # Fewer integers than this are classes or grades, which a classifier serves well.
@@ -15,7 +14,6 @@ _MANY_VALUES = 20
 _TREND = 0.3
 _TREND_ROWS = 4096
 _LEAST_YEAR = 1000
-_FILLERS = (IGNORED, -999, -9999)
 _TOKENS = "For a label on each token or pixel, pass pool='tokens'."
 
 
@@ -38,7 +36,7 @@ def _doubt_of_classes(rows: Examples, are_named: bool) -> str | None:
     values, counts = y.unique(return_counts=True)
     if are_named:
         return _all_different(counts)
-    doubt = _sentinel(values) or _amounts(rows, values, counts)
+    doubt = _amounts(rows, values, counts)
     # One example a class is ordinary. With a third item, the batch may be (x, index, y).
     if doubt is None and rows.weight is not None:
         return _all_different(counts)
@@ -49,15 +47,8 @@ def _doubt_of_targets(
     y: Tensor, task: Task, guessed: bool, grids: list[tuple[int, ...]]
 ) -> str | None:
     """Describe any doubt of amounts or of several labels. `grids` are the layers' tokens."""
-    fillers = [value for value in _FILLERS if _is_filler(y, value)]
     whole = not y.is_floating_point() or bool((y == y.round()).all())
     several = task.n_outputs > 1
-    if fillers:
-        doubt = (
-            f"y holds {fillers[0]}, which often marks a missing target, and is fitted as an "
-            "amount. Drop those examples or give them weight 0."
-        )
-        return f"{doubt} {_TOKENS}" if several else doubt
     if not guessed:
         return None
     if several and whole and task.n_outputs in map(math.prod, grids):
@@ -75,18 +66,6 @@ def _all_different(counts: Tensor) -> str | None:
         f"Each of the {len(counts)} examples has a label of its own, and so its own class. If "
         "those are paths or indices, pick the labels with unpack=. If they are the labels, pass "
         "task='classification'."
-    )
-
-
-def _sentinel(values: Tensor) -> str | None:
-    """Describe a lone label far above the others, which fills a byte or a field of nines."""
-    top = int(values[-1])
-    is_filling = set(str(top)) == {"9"} or top in (127, 255, 32767, 65535)
-    if len(values) < 2 or not is_filling or top < 2 * int(values[-2]) + _MANY_VALUES:
-        return None
-    return (
-        f"The label {top} lies far above the others, and is fitted as a class. If it marks what "
-        f"has no label, map it to {IGNORED} with unpack=. If it is a class, pass n_classes."
     )
 
 
@@ -118,12 +97,6 @@ def _trend(rows: Examples) -> float:
     line = (amounts @ x).square().sum() / amounts.square().sum()
     # With few examples a class, the means are mostly noise: count at least a few times it.
     return float((line - noise) / torch.maximum(between - noise * (len(values) - 1), 10 * noise))
-
-
-def _is_filler(y: Tensor, value: int) -> bool:
-    if y.dtype == torch.bool or y.min() != value or y.max() == value:
-        return False
-    return bool(y[y != value].min() > value / 2)
 
 
 def _classes(y: Tensor, whole: bool, several: bool) -> str | None:

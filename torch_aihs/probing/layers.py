@@ -14,9 +14,11 @@ from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.planning.refusals import require_room
-from torch_aihs.probing import examples, labels
+from torch_aihs.probing import codes, examples, labels, overlap
 from torch_aihs.probing.examples import Classes, Examples
+from torch_aihs.probing.overlap import Sums
 from torch_aihs.probing.readout import Readout, Recipe
+from torch_aihs.probing.scoring import Trained, class_indices
 from torch_aihs.probing.task import balanced, infer_classes, infer_task, require_width, targets_of
 from torch_aihs.probing.training import fit_readout
 
@@ -27,6 +29,7 @@ class Goal(NamedTuple):
     task: str
     n_classes: int | None
     balance_classes: bool
+    check: bool
 
 
 class Training(NamedTuple):
@@ -35,6 +38,16 @@ class Training(NamedTuple):
     examples: Examples
     classes: Classes
     task: Task
+
+    def trained(self, sums: Sums, ranks: Ranks) -> Trained:
+        """Return what a score of their fit must know of them. Every rank must call it."""
+        rows = self.examples
+        seen = None
+        if self.task.name == "classification":
+            y = rows.y if rows.weight is None else rows.y[rows.weight > 0]
+            seen = torch.cat(ranks.gather(class_indices(y).unique())).unique()
+        roster = overlap.roster_of(rows.contents, sums, ranks)
+        return Trained(self.task, self.classes, roster, seen, sum(ranks.gather(len(rows.y))))
 
 
 def prepared(contents: Contents, goal: Goal, loss: str, ranks: Ranks, say: Say) -> Training:
@@ -49,6 +62,10 @@ def prepared(contents: Contents, goal: Goal, loss: str, ranks: Ranks, say: Say) 
         raise ValueError(f"balance_classes needs classes, but the task is {task.name}. Drop it.")
     with ranks.together():
         was_guessed = goal.task == "auto" and goal.n_classes is None
+        if task.name == "regression" and goal.check:
+            codes.refuse_among_amounts(rows.y, rows.weight)
+        elif task.name == "classification" and was_guessed and classes.names is None:
+            codes.refuse_among_classes(rows.y, rows.weight)
         doubt = labels.doubt_of(rows, task, was_guessed, classes.names is not None)
         if doubt is not None:
             say(doubt)

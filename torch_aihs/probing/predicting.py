@@ -16,6 +16,7 @@ from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.survey import survey
 from torch_aihs.features.settings import Settings
 from torch_aihs.inputs.arrays import as_tensor
+from torch_aihs.inputs.columns import matched
 from torch_aihs.probing.fitted import Fitted
 
 ByName = dict[str, Tensor]
@@ -24,14 +25,19 @@ Plans = dict[Hashable, Reading]
 
 
 def features_of(inputs: Any, fitted: Fitted, settings: Settings, plans: Plans) -> ByName:
-    origin = None if fitted.record is None else fitted.record.origin
-    if origin is None:
+    if fitted.record is None:
         return _outputs(_surveyed_extractor(inputs, settings, plans), inputs)
+    origin = fitted.record.origin
+    headers = fitted.record.headers
+    if headers.inputs:
+        inputs = matched("x", headers.inputs, inputs)
     extractor = planned_extractor(origin, fitted.remedies, settings)
     if extractor is None:
         is_by_name = isinstance(inputs, Mapping) and all(name in inputs for name in origin.columns)
         if is_by_name and isinstance(settings.backbone, nn.Identity):
-            return {name: as_tensor(name, inputs[name]) for name in origin.columns}
+            known = headers.features or {}
+            frames = {name: matched(name, known.get(name), inputs[name]) for name in origin.columns}
+            return {name: as_tensor(name, frame) for name, frame in frames.items()}
         extractor = _surveyed_extractor(inputs, settings, plans)
     return arranger(origin, settings.backbone)(_outputs(extractor, inputs))
 

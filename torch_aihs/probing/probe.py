@@ -28,11 +28,13 @@ from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
-from torch_aihs.probing import evaluation, examples, predicting, record, restoring, summary
+from torch_aihs.probing import evaluation, overlap, predicting, record, restoring, sets, summary
+from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.intake import Batches, Intake
 from torch_aihs.probing.layers import Fitting, Goal, prepared
 from torch_aihs.probing.readout import Readout, Recipe
+from torch_aihs.probing.scoring import scored_rows
 from torch_aihs.probing.training import loss_of
 from torch_aihs.probing.user_metrics import checked_metrics
 from torch_aihs.solvers import Solver
@@ -70,7 +72,8 @@ class LinearProbe(nn.Module):
         normalize: Scale each feature vector to unit length.
         unpack: unpack(batch), giving (inputs, y), and perhaps sample_weight and then groups.
         check: Test, on a few examples, that features depend neither on the rest of the batch,
-            nor on padding, nor on the run.
+            nor on padding, nor on the run. Also refuse to score rows or groups that were fitted,
+            and amounts that look like a code for a missing one.
         standardize: Penalise the weights of standardised features. The head still takes raw ones.
         balance_classes: Give every class the same total weight.
         solver: The head's solver. By default `AoptIHS()`.
@@ -187,14 +190,18 @@ class LinearProbe(nn.Module):
         intake = self._intake(ranks, doubts)
         train = intake.training(loader, self._names_layers)
 
-        goal = Goal(self.task, self.n_classes, self.balance_classes)
+        goal = Goal(self.task, self.n_classes, self.balance_classes, self.check)
         training = prepared(train.contents, goal, self.loss, ranks, doubts.say)
+        headers = sets.headers_of(train.contents, self.backbone)
+        trained = training.trained(overlap.sums_if_named(train.contents), ranks)
+        if self.n_classes is not None:  # which says that some may have no examples
+            trained = trained._replace(seen=None)
         held_out = None
         if validation is not None:
-            contents = intake.validation(validation, train)
-            are_classes = training.task.name == "classification"
-            with ranks.together(), naming("validation"):
-                held_out = examples.for_scoring(contents, training.classes, are_classes, doubts.say)
+            contents = intake.validation(validation, train, headers)
+            sums = overlap.sums_if_named(contents)
+            with naming("validation"):
+                held_out = scored_rows(contents, sums, trained, self.check, ranks, doubts.say)
 
         is_compared = self._by_layer or len(train.origin.columns) > 1
         device = device_of(self.backbone) or train.device or torch.device("cpu")
@@ -202,17 +209,23 @@ class LinearProbe(nn.Module):
         readouts = fitting.readouts(training, held_out)
 
         names = training.classes._asdict()
-        made = Record.of(train.origin, **names, loss=self.loss, chose_layers=not is_extracted)
+        made = Record.of(
+            train.origin, **names, loss=self.loss, chose_layers=not is_extracted, headers=headers
+        )
         source = train.contents.source
         findings = None if source is None else source.findings
-        fitted = Fitted(readouts, made, findings, tuple(doubts.said), train.remedies)
+        fitted = Fitted(
+            readouts, made, findings, tuple(doubts.said), train.remedies, trained.roster
+        )
         self.readouts = fitted.train(self.training)
         return self
 
     def forward(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Return the head's raw scores: `(batch, outputs)`, or `(batch, *tokens, outputs)`."""
+        """Return calibrated logits, or amounts, of shape `(batch, *tokens, outputs)`."""
         scored_layers = self._scores(_only(inputs, named))
-        return self._result({name: scores for name, _, scores in scored_layers})
+        return self._result(
+            {name: readout.logits(scores) for name, readout, scores in scored_layers}
+        )
 
     # A strict torch.export does not count positional-only parameters.
     forward.__signature__ = inspect.signature(lambda self, inputs=None, **named: None)  # type: ignore[attr-defined]
@@ -246,6 +259,7 @@ class LinearProbe(nn.Module):
         metrics: Any = None,
         *,
         weighted: bool | None = None,
+        check: bool | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Any:
         """Return what the metrics compute from the probabilities, or a regression's values.
@@ -257,10 +271,21 @@ class LinearProbe(nn.Module):
                 per-class recall, for two classes AUROC, and beyond five, top-5 accuracy; average
                 precision and F1; or MSE and R².
             weighted: Whether the batches' weights count. If unset they do not, and a warning
-                says so.
+                says so. A row of weight 0 is left out either way.
+            check: Overrides the probe's, once. False scores rows or groups that were fitted.
             process_group: The ranks among which the examples are shared. Every one must call it.
         """
-        return self._result(self._evaluated(loader, metrics, weighted, Ranks(process_group)))
+        ranks = Ranks(process_group)
+        fitted = self.readouts
+        with ranks.together():
+            fitted.required_record()
+            if metrics is not None:
+                metrics = checked_metrics(metrics)
+        doubts = Doubts(fitted.doubts)
+        check = bool(self.check if check is None else check)
+        ranks.require_same(check=check)
+        rows = self._rows_to_score(loader, fitted, check, ranks, doubts)
+        return self._result(evaluation.evaluate(fitted, rows, metrics, weighted, ranks, doubts.say))
 
     def summary(self) -> str:
         """Describe what was read, how it was pooled, the task, alpha and the held-out score."""
@@ -279,10 +304,9 @@ class LinearProbe(nn.Module):
             return summary.plot_layers(
                 summary.held_out_scores(fitted, metric), f"held-out {metric}"
             )
-        doubts = Doubts(fitted.doubts)
         with torch.no_grad():
-            scores = self._intake(Ranks(), doubts).scores(loader, fitted)
-            measured = evaluation.with_intervals(fitted, scores, metric, doubts.say)
+            rows = self._rows_to_score(loader, fitted, self.check, Ranks(), Doubts(fitted.doubts))
+            measured = evaluation.with_intervals(fitted, rows, metric)
         return summary.plot_layers(measured, metric)
 
     def __getitem__(self, layer: str) -> Self:
@@ -394,6 +418,7 @@ class LinearProbe(nn.Module):
         ranks.require_same(
             loss=self.loss,
             task=self.task,
+            check=bool(self.check),
             n_classes=self.n_classes,
             standardize=self.standardize,
             balance_classes=self.balance_classes,
@@ -428,18 +453,13 @@ class LinearProbe(nn.Module):
         features = self._features(fitted, inputs)
         return [(name, readout, readout(features[name])) for name, readout in readouts.items()]
 
-    def _evaluated(
-        self, loader: Batches, metrics: Any, weighted: bool | None, ranks: Ranks
-    ) -> dict[str, Any]:
-        fitted = self.readouts
-        with ranks.together():
-            fitted.required_record()
-            if metrics is not None:
-                metrics = checked_metrics(metrics)
-        doubts = Doubts(fitted.doubts)
-        intake = self._intake(ranks, doubts)
-        scores = intake.scores(loader, fitted)
-        return evaluation.evaluate(fitted, scores, metrics, weighted, ranks, doubts.say)
+    def _rows_to_score(
+        self, loader: Batches, fitted: Fitted, check: bool, ranks: Ranks, doubts: Doubts
+    ) -> Examples:
+        scores, sums = self._intake(ranks, doubts).scores(loader, fitted, check)
+        return evaluation.rows_to_score(
+            fitted, scores, sums, check, self.n_classes is None, ranks, doubts.say
+        )
 
     def _result(self, by_layer: dict[str, Any]) -> Any:
         is_single = len(by_layer) == 1 and not self._by_layer

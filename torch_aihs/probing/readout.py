@@ -14,6 +14,7 @@ from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.probing.task import require_width
 from torch_aihs.solvers import Solver
+from torch_aihs.solvers.report import Report
 
 # A saved probe holds its task as one of these numbers.
 TASK_CODES = {"classification": 0, "multilabel": 1, "regression": 2}
@@ -36,7 +37,7 @@ class Readout(nn.Module):
 
     temperature: Tensor
     offset: Tensor
-    held_out: Score | None = None  # on rows that the head had not seen
+    mixing: Tensor | None
 
     def __init__(
         self, width: int, task: Task, recipe: Recipe, device: torch.device, dtype: torch.dtype
@@ -46,6 +47,8 @@ class Readout(nn.Module):
         self.head = _blank_head(width, task, recipe, device, dtype)
         self.register_buffer("temperature", torch.ones_like(self.head.bias))
         self.register_buffer("offset", torch.zeros_like(self.head.bias))
+        self.register_buffer("mixing", None)
+        self._scored: tuple[Report | None, Score | None] = None, None
         code = [TASK_CODES[task.name], int(task.is_vector)]
         self.register_buffer("task_code", torch.tensor(code, device=device))
 
@@ -53,35 +56,59 @@ class Readout(nn.Module):
     def is_logistic(self) -> bool:
         return isinstance(self.head, AoptIHSLogistic)
 
+    @property
+    def n_seen(self) -> int:
+        """The number of classes that had training examples."""
+        return int(self.offset.isfinite().sum())
+
+    @property
+    def held_out(self) -> Score | None:
+        """The score on rows that the head had not seen, until the head is fitted again."""
+        report, score = self._scored
+        return score if report is self.head.report else None
+
+    def keep_score(self, score: Score | None) -> None:
+        self._scored = self.head.report, score
+
     def forward(self, features: Tensor) -> Tensor:
         require_width(features.shape[-1], self.head.in_features)
         return self.head(moved(features, self.head.weight))
 
-    def outputs(self, scores: Tensor, calibration: Calibration | None = None) -> Tensor:
-        """Return probabilities or a regression's values, by default under its own calibration."""
+    def logits(self, scores: Tensor) -> Tensor:
+        """Return the calibrated logits, or a regression's values."""
         if self.task.name == "regression":
             return scores
-        if calibration is None:
-            calibration = Calibration(self.temperature, self.offset)
-        logits = calibration.logits(scores)
+        return self._calibration().logits(scores)
+
+    def outputs(self, scores: Tensor) -> Tensor:
+        """Return probabilities, or a regression's values."""
+        logits = self.logits(scores)
+        if self.task.name == "regression":
+            return logits
         return logits.sigmoid() if self.task.name == "multilabel" else logits.softmax(-1)
 
+    @torch.no_grad()
     def as_linear(self) -> nn.Linear:
         """Return a copy of the head, with the calibration folded in."""
-        weight = self.head.weight.detach()
+        weight = self.head.weight
         k, d = weight.shape
         linear = nn.utils.skip_init(nn.Linear, d, k, device=weight.device, dtype=weight.dtype)
-        bias = self.head.bias.detach() / self.temperature + self.offset
-        linear.weight = nn.Parameter(weight / self.temperature[:, None])
-        linear.bias = nn.Parameter(bias.clamp(min=_NEVER))
+        calibration = self._calibration()
+        without_offset = calibration._replace(offset=torch.zeros_like(self.offset))
+        linear.weight = nn.Parameter(without_offset.logits(weight.T).T.contiguous())
+        linear.bias = nn.Parameter(calibration.logits(self.head.bias))
         return linear
 
     def predictions(self, scores: Tensor) -> Tensor:
         if self.task.name == "classification":
-            return Calibration(self.temperature, self.offset).logits(scores).argmax(-1)
+            return self.logits(scores).argmax(-1)
         if self.task.name == "multilabel":
             scores = (self.outputs(scores) > 0.5).long()
         return scores[..., 0] if self.task.is_vector else scores
+
+    def _calibration(self) -> Calibration:
+        offset = self.offset.masked_fill(self.offset.isneginf(), _NEVER)
+        return Calibration(self.temperature, offset, self.mixing)
 
 
 def _blank_head(

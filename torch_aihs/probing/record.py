@@ -15,12 +15,12 @@ from torch_aihs.extraction.pooling import Pools
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.stored import decode_origin, encode_origin
 from torch_aihs.inputs.arrays import from_json_bytes, to_json_bytes
-from torch_aihs.probing.fitted import Fitted, Record, key_of, plain_key_of
+from torch_aihs.probing.fitted import Fitted, Headers, Record, key_of, plain_key_of
 from torch_aihs.solvers.report import Report
 
 KEY = "record"
 
-_VERSION = 2
+_VERSION = 3
 
 
 class Stored(NamedTuple):
@@ -68,6 +68,10 @@ class _Fields(msgspec.Struct):
     has_backbone: bool = True
     reports: dict[str, _Report] = {}
     scores: dict[str, _Score] = {}
+    # Version 2 lacks these.
+    target_columns: list[str] | None = None
+    input_columns: list[str] | None = None
+    feature_columns: dict[str, list[str]] = {}
 
 
 def encode(fitted: Fitted, has_backbone: bool) -> Tensor:
@@ -83,6 +87,9 @@ def encode(fitted: Fitted, has_backbone: bool) -> Tensor:
         declared=record.declared,
         chose_layers=record.chose_layers,
         has_backbone=has_backbone,
+        target_columns=record.targets,
+        input_columns=record.headers.inputs,
+        feature_columns=dict(record.headers.features or {}),
         reports={name: _stored_report(report) for name, report in reports.items()},
         scores={
             name: _Score(own.metric, own.score, (own.low, own.high), own.chance, own.n_rows)
@@ -124,6 +131,8 @@ def _decode(stored: Tensor, key: str) -> Stored:
         loss=fields.loss,
         declared=fields.declared,
         chose_layers=fields.chose_layers,
+        targets=fields.target_columns,
+        headers=Headers(fields.input_columns, fields.feature_columns),
     )
     reports = {name: _loaded_report(own) for name, own in fields.reports.items()}
     scores = {

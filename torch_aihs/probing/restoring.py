@@ -49,7 +49,7 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
             readouts[layer] = readout
         if readout is not None and readout is not old:
             readout.head.report = stored.reports.get(layer)
-            readout.held_out = stored.scores.get(layer)
+            readout.keep_score(stored.scores.get(layer))
     fitted = Fitted(readouts, saved)
     fitted.is_loaded = True
     return fitted
@@ -144,8 +144,8 @@ def _readout_for(
     weight = state[f"{prefix}head.weight"]
     if weight.ndim != 2 or not weight.is_floating_point():
         raise _damaged(f"{prefix}head.weight", "is not a floating-point matrix")
-    for name in ("head.bias", "temperature", "offset"):
-        if prefix + name in state and state[prefix + name].shape != weight.shape[:1]:
+    for name, n_axes in {"head.bias": 1, "temperature": 1, "offset": 1, "mixing": 2}.items():
+        if prefix + name in state and state[prefix + name].shape != weight.shape[:1] * n_axes:
             raise _damaged(
                 prefix + name,
                 f"has shape {tuple(state[prefix + name].shape)}, but '{prefix}head.weight' has "
@@ -159,6 +159,8 @@ def _readout_for(
         readout.head.bias = old.head.bias
         readout.temperature = old.temperature
         readout.offset = old.offset
+    if f"{prefix}mixing" in state:
+        readout.mixing = torch.zeros_like(readout.offset).expand(len(weight), -1).contiguous()
     return readout
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from torch import nn
+
 from torch_aihs.extraction import fingerprints, layers
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.origin import Kind, Origin
@@ -9,10 +11,11 @@ from torch_aihs.extraction.pooling import each_of
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.features.contents import Contents
 from torch_aihs.features.settings import Settings
+from torch_aihs.probing.fitted import Headers
 
 
 def for_fit(contents: Contents, settings: Settings, names_layers: bool) -> tuple[Contents, Origin]:
-    """The set's features that the probe's own options leave, and how to make them again.
+    """Return the set's features that the probe's options leave, and how to make them again.
 
     The origin of plain arrays has no layers.
     """
@@ -55,8 +58,32 @@ def origin_of(contents: Contents) -> Origin:
     return Origin(Reading(()), None, False, {name: (name,) for name in contents.columns})
 
 
-def like(contents: Contents, wanted: Origin, check: bool) -> Contents:
-    """The set's features that are those of `wanted`, under its names."""
+def headers_of(contents: Contents, backbone: nn.Module | None) -> Headers:
+    """Return the names of the frames behind the contents. `nn.Identity` reads its own features."""
+    inputs = None if contents.source is None else contents.source.input_columns
+    features = {name: own.names for name, own in contents.columns.items() if own.names}
+    if isinstance(backbone, nn.Identity) and len(contents.columns) == 1:
+        (name,) = contents.columns
+        inputs = inputs or features.get(name)
+        features = {name: inputs} if inputs else {}
+    return Headers(inputs, features)
+
+
+def like(contents: Contents, wanted: Origin, headers: Headers, check: bool) -> Contents:
+    """Return the set's features that are those of `wanted`, under its names and in its order."""
+    inputs = None if contents.source is None else contents.source.input_columns
+    if inputs and headers.inputs and inputs != headers.inputs:
+        raise ValueError(
+            "The FeatureSet was extracted from data frames with other columns than the fit's, or "
+            "in another order. Extract it again, from frame[train.columns]."
+        )
+    contents = _with_names_of(contents, wanted, check)
+    known = headers.features or {}
+    columns = {name: own.in_order(known.get(name)) for name, own in contents.columns.items()}
+    return contents._replace(columns=columns)
+
+
+def _with_names_of(contents: Contents, wanted: Origin, check: bool) -> Contents:
     if contents.source is None or not wanted.reading.layers:
         names = [*wanted.columns, *contents.columns]
         if len(names) == 2 and OUTPUT in names:  # one matrix each, and one has no name
@@ -84,7 +111,7 @@ def _plain_origin(contents: Contents, settings: Settings) -> Origin:
 
 
 def _with_options(origin: Origin, settings: Settings) -> Origin:
-    """With those of the probe's options that are not at their defaults."""
+    """Return the origin with those of the probe's options that are not at their defaults."""
     reading = origin.reading
     return origin._replace(
         reading=Reading(
@@ -99,7 +126,7 @@ def _with_options(origin: Origin, settings: Settings) -> Origin:
 
 
 def _requested(settings: Settings) -> list[str]:
-    """With no pass, every module is taken to run."""
+    """Return the layers that the probe names. With no pass, every module is taken to run."""
     return list(layers.resolve(settings.backbone, settings.request, lambda names: names)[0])
 
 

@@ -9,7 +9,7 @@ from torch_aihs.display.messages import counted, printable
 from torch_aihs.display.table import Row, Table
 from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
-from torch_aihs.extraction.pooling import Pool
+from torch_aihs.extraction.pooling import Pool, split_name
 from torch_aihs.extraction.reading import Remedy
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.probing.fitted import Fitted, Record
@@ -78,7 +78,7 @@ def summarise(backbone: nn.Module, fitted: Fitted) -> Summary:
 
 
 def plot_layers(scores: dict[str, Score], label: str) -> "Figure":
-    from torch_aihs.display.scores import Point, draw_scores, split_name
+    from torch_aihs.display.scores import Point, draw_scores
 
     points = [
         Point(*split_name(name), own.score, own.low, own.high, own.chance)
@@ -147,7 +147,7 @@ def _task(readout: Readout, names: list[str] | None) -> str:
     task = readout.task
     if task.name == "classification":
         text = f"classification, {task.n_outputs} classes"
-        n_absent = int(readout.offset.isneginf().sum())
+        n_absent = task.n_outputs - readout.n_seen
         if n_absent:
             text += f" ({n_absent} with no examples)"
         if names:

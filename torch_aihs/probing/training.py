@@ -79,13 +79,13 @@ def fit_readout(
         calibrating = predictions if needs_calibration else None
         calibration = fit_calibration(task, frequencies, calibrating, judged_classes)
         calibration = _set_calibration(readout, calibration, ranks)
+    set_solution(readout.head, _for_raw_features(solution, scaling))
     if predictions is not None:
         if is_compared and validation is None:
             predictions = _enough_to_compare(task, held_out, predictions)
         if judged_classes is not None:
             predictions = predictions.at(judged_classes[predictions.y])
-        readout.held_out = _score(readout, predictions, calibration)
-    set_solution(readout.head, _for_raw_features(solution, scaling))
+        readout.keep_score(_score(readout, predictions, calibration))
 
 
 def loss_of(name: str, task_name: str) -> Loss:
@@ -168,17 +168,23 @@ def _enough_to_compare(task: Task, held_out: HeldOut, predictions: Predictions) 
 
 def _set_calibration(readout: Readout, calibration: Calibration, ranks: Ranks) -> Calibration:
     """Give the readout the first rank's calibration, and return a copy on the host."""
-    temperature = ranks.first(calibration.temperature).to(readout.temperature.dtype)
-    offset = ranks.first(calibration.offset).to(readout.offset.dtype)
-    readout.temperature.copy_(temperature)
-    readout.offset.copy_(offset)
-    return Calibration(temperature, offset)
+    temperature, offset, mixing, halves = ranks.gather(calibration)[0]
+    like = readout.offset
+    readout.temperature.copy_(temperature.to(like.dtype))
+    readout.offset.copy_(offset.to(like.dtype))
+    if mixing is not None:
+        mixing = mixing.to(like.dtype)
+        readout.mixing = mixing.to(like.device)
+    return Calibration(temperature.to(like.dtype), offset.to(like.dtype), mixing, halves)
 
 
 def _score(readout: Readout, rows: Predictions, calibration: Calibration | None) -> Score | None:
     if not len(rows.y):
         return None
     task = readout.task
-    outputs = readout.outputs(rows.outputs.to(readout.head.weight.dtype), calibration)
+    outputs = rows.outputs.to(readout.head.weight.dtype)
+    if calibration is not None:
+        logits = calibration.held_out_logits(rows)
+        outputs = logits.sigmoid() if task.name == "multilabel" else logits.softmax(1)
     score, _ = measured(MAIN_METRICS[task.name], task, rows._replace(outputs=outputs))
     return score

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.task import Task
-from torch_aihs.extraction.batches import Say
 from torch_aihs.extraction.modules import parameters_of
 
 _WEIGHT_NAMES = ("weight", "weights", "sample_weight", "sample_weights")
@@ -49,44 +48,46 @@ def checked_metrics(metrics: Any) -> Any:
 
 
 def score(
-    metrics: Any, task: Task, rows: Predictions, is_weighted: bool, device: torch.device, say: Say
+    metrics: Any, task: Task, rows: Predictions, is_weighted: bool, device: torch.device
 ) -> Any:
     """Return what the metrics compute from all the ranks' rows, on `device`."""
     dtype = rows.outputs.dtype
     y = rows.y.to(dtype) if task.name == "regression" else rows.y.long()  # MPS takes no float64
     weight = rows.weight.to(dtype).to(device) if is_weighted else None
     shown = _Rows(task, rows.outputs.to(device), y.to(device), weight)
-    return _score(checked_metrics(metrics), shown, say)
+    return _score(checked_metrics(metrics), shown)
 
 
-def _score(metrics: Any, rows: _Rows, say: Say) -> Any:
+def _score(metrics: Any, rows: _Rows) -> Any:
     if isinstance(metrics, dict):
         results = {}
         for name, metric in metrics.items():  # flattened, as a collection's results are
-            result = _score(metric, rows, say)
+            result = _score(metric, rows)
             results.update(result if isinstance(result, dict) else {name: result})
         return results
-    return _call(metrics, rows, say) if _is_function(metrics) else _compute(metrics, rows, say)
+    return _call(metrics, rows) if _is_function(metrics) else _compute(metrics, rows)
 
 
-def _call(function: Callable[..., Any], rows: _Rows, say: Say) -> Any:
-    """Call function(outputs, y), unless its first argument is `y_true`.
+def _call(function: Callable[..., Any], rows: _Rows) -> Any:
+    """Call function(outputs, y), unless it is scikit-learn's or its first argument is `y_true`.
 
-    Then it follows scikit-learn: it gets arrays in that order, and as `y_pred`, predicted labels.
+    Then it gets arrays in that order, and as `y_pred`, predicted labels.
     """
     task, outputs, y, weight = rows
     name = getattr(function, "__name__", type(function).__name__)
     parameters = list(parameters_of(function))
-    options = _weights_for(name, [own for own in parameters if own == "sample_weight"], weight, say)
+    options = _weights_for(name, [own for own in parameters if own == "sample_weight"], weight)
     are_classes = task.name == "classification"
     has_two_classes = are_classes and task.n_outputs == 2
     if not are_classes and task.n_outputs == 1:
         outputs, y = outputs[:, 0], y[:, 0]
-    if parameters[:1] != ["y_true"]:
+    module = getattr(getattr(function, "func", function), "__module__", None) or ""
+    is_sklearns = module.startswith("sklearn.")
+    if not (is_sklearns or parameters[:1] == ["y_true"]):
         is_binary = has_two_classes and name.startswith("binary_")
         return function(outputs[:, 1] if is_binary else outputs, y, **options)
 
-    if parameters[1:2] == ["y_pred"] and task.name != "regression":
+    if parameters[1:2] in (["y_pred"], ["y2"], ["labels_pred"]) and task.name != "regression":
         outputs = outputs.argmax(1) if are_classes else (outputs > 0.5).long()
     elif has_two_classes:
         outputs = outputs[:, 1]
@@ -94,7 +95,7 @@ def _call(function: Callable[..., Any], rows: _Rows, say: Say) -> Any:
     return function(y.cpu().numpy(), outputs.cpu().numpy(), **arrays)
 
 
-def _compute(metrics: Any, rows: _Rows, say: Say) -> Any:
+def _compute(metrics: Any, rows: _Rows) -> Any:
     """Update and compute a torchmetrics metric or collection."""
     from torchmetrics import Metric
 
@@ -114,21 +115,19 @@ def _compute(metrics: Any, rows: _Rows, say: Say) -> Any:
     options: dict[str, Tensor] = {}
     for metric in metrics.values() if hasattr(metrics, "values") else [metrics]:
         names = [name for name in parameters_of(metric.update) if name in _WEIGHT_NAMES]
-        options |= _weights_for(type(metric).__name__, names, weight, say)
+        options |= _weights_for(type(metric).__name__, names, weight)
     metrics.update(outputs, y, **options)  # a collection hands each member what it takes
     return metrics.compute()
 
 
-def _weights_for(
-    metric: str, parameters: list[str], weight: Tensor | None, say: Say
-) -> dict[str, Tensor]:
-    """Pass any weights as the first of these parameters, or warn that the metric has none."""
+def _weights_for(metric: str, parameters: list[str], weight: Tensor | None) -> dict[str, Tensor]:
+    """Pass any weights as the first of these parameters, or refuse a metric that has none."""
     if weight is None:
         return {}
     if not parameters:
-        say(
-            f"{metric} cannot take weights, so it counts every example once. "
-            "Use the default metrics, or one that has a sample_weight argument."
+        raise ValueError(
+            f"{metric} cannot take weights. Use the default metrics, or one that has a "
+            "sample_weight argument, or pass weighted=False to count every example once."
         )
     return dict.fromkeys(parameters[:1], weight)
 

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_aihs.display.messages import warn_at_caller
-from torch_aihs.inputs.arrays import as_features
+from torch_aihs.inputs.arrays import as_features, as_tensor
 from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.solvers import report
 from torch_aihs.tuning.scoring import Scores
@@ -78,9 +78,15 @@ class LinearEstimator(BaseEstimator):
     def _checked(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
         # The solver finds non-finite values in a pass that it makes anyway.
         X, y = validate_data(self, _in_scipy(X), y, ensure_all_finite=False, **_FORMS, **options)
-        if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
-            sample_weight = np.full(X.shape[0], sample_weight)
-        return X, y, sample_weight
+        if sample_weight is None:
+            return X, y, None
+        weight = as_tensor("sample_weight", sample_weight).detach().cpu().double().numpy()
+        if weight.shape not in ((), X.shape[:1], (X.shape[0], 1)):
+            raise ValueError(
+                f"sample_weight has shape {weight.shape}, but X has {X.shape[0]} rows. Give each "
+                "row one weight."
+            )
+        return X, y, np.broadcast_to(weight.reshape(-1), X.shape[0])
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import get_scorer
+from sklearn.metrics import check_scoring
 from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from sklearn.utils import check_consistent_length, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
@@ -253,7 +253,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
 
     def _scorer(self) -> Any:
         """Return the scorer, told the classes, which a fold may lack, and the positive one."""
-        scorer = get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
+        scorer = check_scoring(self, "accuracy" if self.scoring in (None, "warn") else self.scoring)
         if not hasattr(scorer, "_score_func"):
             return scorer
         parameters = inspect.signature(scorer._score_func).parameters

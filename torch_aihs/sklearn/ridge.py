@@ -15,7 +15,6 @@ from sklearn.utils import (
 )
 from sklearn.utils.validation import check_is_fitted
 
-from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.fitting.options import Alpha
 from torch_aihs.fitting.solution import Solution, without_target_axis
 from torch_aihs.functional import lstsq
@@ -64,7 +63,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
             y = column_or_1d(y, warn=True)
         if self.class_weight is not None:
             by_class = compute_sample_weight(self.class_weight, y)
-            sample_weight = by_class * (1 if sample_weight is None else np.asarray(sample_weight))
+            sample_weight = by_class * (1 if sample_weight is None else sample_weight)
         return signs, sample_weight
 
 
@@ -130,9 +129,9 @@ class _Ridge(LinearEstimator):
     def _add(self, X: Any, y: np.ndarray, sample_weight: Any) -> None:
         """Add checked rows to a copy of the statistics, and solve."""
         if self._stream is None and hasattr(self, "coef_"):
-            warn_at_caller(
-                "fit kept no statistics, so partial_fit leaves its rows out. To carry on from a "
-                "first batch, pass that to partial_fit too."
+            raise ValueError(
+                "fit kept no statistics, so partial_fit would replace its rows. To carry on from a "
+                "first batch, pass that to partial_fit too. To start afresh, clone the model."
             )
         head = copy.deepcopy(self._stream) or self._blank_head(X, y)
         if (head.bias is not None) != self.fit_intercept:

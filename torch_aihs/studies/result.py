@@ -4,9 +4,12 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torch_aihs.display.files import write_whole
 from torch_aihs.display.table import Row, Table
-from torch_aihs.evaluation.intervals import Spread
+from torch_aihs.evaluation.intervals import interval_of_difference
+from torch_aihs.evaluation.spread import Spread
 from torch_aihs.extraction.labels import UNNAMED
+from torch_aihs.extraction.pooling import split_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,10 +39,11 @@ class SweepResult(Table):
         return Table(rounded).cells()
 
     def to_json(self, path: Path | str | None = None) -> str:
-        """Return the rows as a JSON list, and write that to `path` if one is given."""
-        text = json.dumps(self.rows, indent=1)
+        """Return the rows as a JSON list, with null for NaN, and write it to any `path`."""
+        rows = [{key: own if own == own else None for key, own in row.items()} for row in self.rows]
+        text = json.dumps(rows, indent=1)
         if path is not None:
-            Path(path).write_text(text, encoding="utf-8")
+            write_whole(path, text)
         return text
 
     def difference(self, a: Any, b: Any = None) -> dict[str, float]:
@@ -56,9 +60,11 @@ class SweepResult(Table):
                 "A difference needs one metric on the same test examples, in the same order and "
                 "with the same labels and groups, and these two rows' differ."
             )
-        error, quantile, _ = first.spread.less(second.spread).uncertainty()
         gap = first["score"] - second["score"]
-        return {"difference": gap, "low": gap - quantile * error, "high": gap + quantile * error}
+        if first is second:
+            return {"difference": gap, "low": gap, "high": gap}
+        low, high = interval_of_difference(first["metric"], gap, first.spread.less(second.spread))
+        return {"difference": gap, "low": low, "high": high}
 
     def plot(self, axes: Any = None) -> "Figure":
         """Score against shots, or else layer, with a panel for each set of labels.
@@ -66,7 +72,7 @@ class SweepResult(Table):
         Args:
             axes: Matplotlib's, one for each set of labels. By default a new figure's.
         """
-        from torch_aihs.display.scores import Point, draw_scores, split_name
+        from torch_aihs.display.scores import Point, draw_scores
 
         rows: list[Any] = self.rows
         by_shots = len({row["shots"] for row in rows}) > 1

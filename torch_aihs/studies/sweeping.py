@@ -1,6 +1,5 @@
 """Probing every layer, pooling and set of labels of a `FeatureSet`."""
 
-import math
 import statistics
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
@@ -18,7 +17,7 @@ from torch_aihs.evaluation.permutations import Shuffles, p_values
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.splits import Split
 from torch_aihs.evaluation.splitter import Splitter
-from torch_aihs.evaluation.task import TASKS
+from torch_aihs.evaluation.task import TASKS, Task
 from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.features.contents import Contents
@@ -27,10 +26,11 @@ from torch_aihs.inputs.data import require_finite, weights_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.kernels.modes import isolated
-from torch_aihs.probing import examples, sets
+from torch_aihs.probing import examples, overlap, sets
 from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.layers import Fitting, Goal, Training, prepared
 from torch_aihs.probing.readout import Recipe
+from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import require_width, targets_of
 from torch_aihs.studies.result import ScoredRow, SweepResult
 from torch_aihs.studies.shots import drawn_rows, few_shot_outputs
@@ -44,6 +44,7 @@ class _Options(NamedTuple):
     draws: int
     permutations: int
     standardize: bool
+    check: bool
     seed: int
 
 
@@ -65,13 +66,15 @@ def sweep(
     permutations: int = 0,
     task: Literal["auto", "classification", "multilabel", "regression"] = "auto",
     standardize: bool = False,
+    check: bool = True,
     seed: int = 0,
     progress: bool = True,
 ) -> SweepResult:
     """Fit a default probe to each of the set's features with each set of labels, and score it.
 
-    Rows whose label is missing are left out for that set. Every test row counts once. Rows
-    that are repeated or lie in a series are split, shuffled and counted as groups.
+    Rows of weight 0 are left out, and so are those whose label is missing, for that set. Every
+    other test row counts once. Rows that are repeated or lie in a series are split, shuffled and
+    counted as groups.
 
     Args:
         train: The features and labels to fit.
@@ -82,6 +85,8 @@ def sweep(
         shots: Fit only this many examples of each class, or each of these numbers in turn.
         draws: How many times the shots are drawn. The score is the mean.
         permutations: How many shuffles of the test labels to find p-values from, such as 999.
+        check: False allows rows or groups in both sets, test classes that were not fitted, amounts
+            such as −999, and features from another checkpoint.
         seed: Of the draws and the shuffles.
         progress: Whether to show a progress bar.
     """
@@ -91,9 +96,9 @@ def sweep(
     require_integer("permutations", permutations, 0)
     require_integer("seed", seed, 0)
     counts = _checked_shots(shots, standardize)
-    options = _Options(loss, task, metric, counts, draws, permutations, standardize, seed)
+    options = _Options(loss, task, metric, counts, draws, permutations, standardize, check, seed)
     fitted = _contents("train", train)
-    scored = None if test is None else _like(_contents("test", test), fitted)
+    scored = None if test is None else _like(_contents("test", test), fitted, check)
 
     doubts = Doubts()
     rows: list[ScoredRow] = []
@@ -117,34 +122,29 @@ class _Study:
     ) -> None:
         self._labels = labels
         self._options = options
-        self._goal = Goal(options.task, n_classes=None, balance_classes=False)
-        train = _labelled(train, labels)
-        training = prepared(train, self._goal, options.loss, ALONE, doubts.say)
-        task = self._task = training.task
+        self._goal = Goal(options.task, n_classes=None, balance_classes=False, check=options.check)
+        training = prepared(_labelled(train, labels), self._goal, options.loss, ALONE, doubts.say)
         is_own_split = test is None
         if test is None:
             training, test = _split(training)
-        are_classes = task.name == "classification"
-        rows = examples.for_scoring(
-            _labelled(test, labels), training.classes, are_classes, doubts.say
-        )
-        if are_classes and len(rows.y) and rows.y.numel() == len(rows.y):
-            # A class that only the test set has is never predicted, and counts as errors.
-            task = self._task = task._replace(n_outputs=max(task.n_outputs, int(rows.y.max()) + 1))
-        self._training = training._replace(task=task)
-        self._test = rows
-        _require_several(rows)
-        targets = targets_of(task, rows._replace(weight=None), ALONE)
+        else:
+            test = _labelled(test, labels)
+            _require_several_groups(test.notes.group_ids(ALONE))
+        _require_several(len(test.rows), "examples")
+        trained = training.trained(overlap.sums_if_named(training.examples.contents), ALONE)
+        checks = options.check and not is_own_split
+        rows = scored_rows(test, overlap.sums_if_named(test), trained, checks, ALONE, doubts.say)
+        _require_several(len(rows.y), "examples")
+
+        self._training = training
+        self._metric = _checked_metric(options.metric, trained)
+        self._task, self._test = _with_new_classes(training.task, rows)
+        targets = targets_of(self._task, self._test._replace(weight=None), ALONE)
         self._y = targets.y
         self._groups = rows.groups
         if not is_own_split:  # whose groups were found before it was made
             self._groups = Splitter(targets, ALONE, layers=_layers_of(rows)).grouping.ids
 
-        self._metric = options.metric or MAIN_METRICS[task.name]
-        known = [name for name in metrics_of(task) if name != "calibration_error"]
-        require_choice(
-            f"metric, for {task.name} with {task.n_outputs} outputs,", self._metric, *known
-        )
         self._fingerprint = fingerprints.of_batch((self._y, rows.groups))
         self._shuffles = None
         if options.permutations:
@@ -164,10 +164,12 @@ class _Study:
             )
             for fit in fits:
                 outputs = torch.stack(fit.outputs).transpose(0, 1)
+                n_new = self._task.n_outputs - outputs.shape[2]
+                outputs = torch.nn.functional.pad(outputs, (0, n_new))
                 scored = Predictions.of(outputs, self._y, groups=self._groups)
                 self._rows.append(self._row(layer, fit, scored))
                 if self._shuffles is not None:
-                    self._shuffled.append(self._shuffles.scores(self._metric, self._task, scored))
+                    self._shuffled.append(self._shuffles.scores(self._metric, scored))
 
     def finished(self) -> list[ScoredRow]:
         """Return the rows with their p-values, found among the layers at each number of shots."""
@@ -187,7 +189,8 @@ class _Study:
         fitting = Fitting(self._goal, recipe, device, ALONE, is_compared=False, may_overwrite=False)
         readout = fitting.readouts(self._training._replace(examples=train), None)[layer]
         assert readout.head.report is not None
-        alpha = float(readout.head.report.alpha)
+        alpha = readout.head.report.alpha
+        alpha = _typical(alpha.tolist() if isinstance(alpha, Tensor) else [alpha])
         return _Fit(None, [readout.outputs(readout(test))], alpha, len(train.y))
 
     def _few_shot(self, layer: str, test: Tensor) -> Iterator[_Fit]:
@@ -199,7 +202,7 @@ class _Study:
         # An example's views are averaged, so that a shot is an example.
         training = self._training
         train = examples.for_scoring(
-            training.examples.contents, training.classes, True, Doubts().say
+            training.examples.contents, training.classes, True, False, Doubts().say
         )
         y = targets_of(self._task, train, ALONE).y
         rows = drawn_rows(y, max(options.shots), options.draws, options.seed)
@@ -210,8 +213,7 @@ class _Study:
                 len(test), self._task.n_outputs, dtype=outputs[0].dtype, device="cpu"
             )
             outputs = [blank.index_copy(1, y.unique(), own.cpu()) for own in outputs]
-            alpha = math.exp(statistics.fmean(map(math.log, alphas)))
-            yield _Fit(shots, outputs, alpha, rows.shape[1] * shots)
+            yield _Fit(shots, outputs, _typical(alphas), rows.shape[1] * shots)
 
     def _row(self, layer: str, fit: _Fit, scored: Predictions) -> ScoredRow:
         score, spread = measured(self._metric, self._task, scored)
@@ -232,6 +234,15 @@ class _Study:
         row.spread = spread
         row.examples = self._fingerprint
         return row
+
+
+def _checked_metric(metric: str | None, trained: Trained) -> str:
+    task = trained.task
+    names = metrics_of(task, 0 if trained.seen is None else len(trained.seen))
+    known = [name for name in names if name != "calibration_error"]
+    metric = metric or MAIN_METRICS[task.name]
+    require_choice(f"metric, for {task.name} with {task.n_outputs} outputs,", metric, *known)
+    return metric
 
 
 def _checked_shots(shots: int | Iterable[int] | None, standardize: bool) -> list[int]:
@@ -260,14 +271,14 @@ def _contents(argument: str, features: FeatureSet) -> Contents:
     return contents_of(features)
 
 
-def _like(test: Contents, train: Contents) -> Contents:
+def _like(test: Contents, train: Contents, check: bool) -> Contents:
     if not set(train.notes.labels) <= set(test.notes.labels):
         raise ValueError(
             f"train has the labels {list(train.notes.labels)}, but test has "
             f"{list(test.notes.labels)}. Give them the same, by with_labels."
         )
     with naming("test, whose layers must be those of train"):
-        return sets.like(test, sets.origin_of(train), check=True)
+        return sets.like(test, sets.origin_of(train), sets.headers_of(train, None), check)
 
 
 def _labelled(contents: Contents, name: str) -> Contents:
@@ -275,9 +286,22 @@ def _labelled(contents: Contents, name: str) -> Contents:
     labels = contents.notes.labels[name]
     contents = contents._replace(notes=contents.notes._replace(labels={name: labels}))
     is_missing = labels.values.isnan() | (labels.values == IGNORED)
-    if not is_missing.any():
-        return contents
-    return contents.at((~is_missing.reshape(len(is_missing), -1).any(1)).nonzero()[:, 0])
+    return examples.weighted(examples.without_rows(contents, is_missing))
+
+
+def _with_new_classes(task: Task, rows: Examples) -> tuple[Task, Examples]:
+    """Number the classes that only the test set has after the others. They count as errors."""
+    y = rows.y
+    if task.name != "classification" or y.numel() != len(y):
+        return task, rows
+    is_new = y >= task.n_outputs
+    new, places = y[is_new].unique(return_inverse=True)
+    y = y.masked_scatter(is_new, (task.n_outputs + places).to(y.dtype))
+    return task._replace(n_outputs=task.n_outputs + len(new)), rows._replace(y=y)
+
+
+def _typical(alphas: list[float]) -> float:
+    return alphas[0] if len(alphas) == 1 else statistics.geometric_mean(alphas)
 
 
 def _split(training: Training) -> tuple[Training, Contents]:
@@ -295,17 +319,25 @@ def _split(training: Training) -> tuple[Training, Contents]:
     fitted = weights_of(split.training(data)).nonzero()[:, 0]
     weight = None if rows.weight is None else rows.weight[fitted]
     groups = None if groups is None else groups[fitted]
+    if rows.groups is None and groups is not None and len(groups.unique()) < 2:
+        groups = None  # the fit must find smaller ones
     kept = Examples(contents.at(fitted), rows.y[fitted], weight, groups)
-    return training._replace(examples=kept), contents.at(split.test)
+    scored = split.test[splitter.grouping.may_score(split.test)]
+    # One group that was only found still gets its score, with an interval that says nothing.
+    _require_several_groups(None if rows.groups is None else rows.groups[scored])
+    return training._replace(examples=kept), contents.at(scored)
 
 
 def _layers_of(rows: Examples) -> Iterator[Tensor]:
     return map(rows.features, rows.names)
 
 
-def _require_several(test: Examples) -> None:
-    unit = "examples" if test.groups is None else "groups"
-    count = len(test.y) if test.groups is None else len(test.groups.unique())
+def _require_several_groups(groups: Tensor | None) -> None:
+    if groups is not None:
+        _require_several(len(groups.unique()), "groups")
+
+
+def _require_several(count: int, unit: str) -> None:
     if count < 2:
         raise ValueError(
             f"An interval needs at least two {unit} to score, and there are {count}. Pass more "

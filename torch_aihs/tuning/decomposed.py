@@ -7,7 +7,6 @@ import torch
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.kernels.transfer import to_host
 from torch_aihs.linalg.stopping import DEFAULT_TOL
-from torch_aihs.rows.design import Design
 from torch_aihs.tuning.grid import MOST_DECADES, Lattice
 from torch_aihs.tuning.rule import Rule, importance_of, is_falling_at_bottom, warn_of_edges
 from torch_aihs.tuning.scoring import Scores, require_each_target
@@ -16,7 +15,7 @@ from torch_aihs.tuning.trial import Trial
 from torch_aihs.tuning.validators import Validator
 
 # How far below its unit the default grid starts.
-_FIRST_DECADES = 3
+FIRST_DECADES = 3
 # An eigenvalue this many times below the grid hardly shows in its scores.
 _GAP = 10
 # A fit that leaves less than this share of the variance is not worth a warning,
@@ -36,26 +35,20 @@ class Tried(NamedTuple):
 
 
 def search_exactly(
-    design: Design,
-    search: AlphaSearch,
-    scoring: object,
-    validator: Validator,
-    lattice: Lattice,
-    rule: Rule,
+    trial: Trial, search: AlphaSearch, validator: Validator, lattice: Lattice, rule: Rule
 ) -> Tried:
-    """Score the grid, and go on below a default one while that may gain. `design` is float64."""
-    trial = Trial(design, list(search.grid or lattice.values(_FIRST_DECADES)), scoring)
+    """Score the trial's grid, and go on below a default one while that may gain."""
     tried = _try(trial, validator, search, rule)
     if search.grid is not None:
-        warn_of_edges(trial.alphas, tried.best, tried.scores, search.per_target, lattice.unit)
+        warn_of_edges(trial.alphas, tried.best, tried.scores, rule.per_target, lattice.unit)
         _warn_of_rounding(trial.alphas, tried.least_alpha)
         return tried
-    for decades in range(2 * _FIRST_DECADES, MOST_DECADES + 1, _FIRST_DECADES):
-        if not _may_gain_below(tried, search.per_target):
+    for decades in range(2 * FIRST_DECADES, MOST_DECADES + 1, FIRST_DECADES):
+        if not _may_gain_below(tried, rule.per_target):
             break
         trial.use(lattice.values(decades))
         tried = _try(trial, validator, search, rule)
-    _warn_if_stopped_by_rounding(tried, search.per_target)
+    _warn_if_stopped_by_rounding(tried, rule.per_target)
     return tried
 
 
@@ -65,7 +58,7 @@ def _try(trial: Trial, validator: Validator, search: AlphaSearch, rule: Rule) ->
     facts = torch.stack(trial.least_eigenvalues).min(), torch.stack(trial.least_alphas).max()
     *fields, least_eigenvalue, least_alpha = map(design.agreed, to_host(*on_device, *facts))
     scores = Scores(*fields)
-    if search.per_target:
+    if rule.per_target:
         require_each_target(scores, design.n_targets)
     if isinstance(search, Automatic) and trial.scoring is None:
         scores = scores._replace(cost=scores.cost * importance_of(design))

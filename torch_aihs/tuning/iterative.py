@@ -7,6 +7,7 @@ import torch
 
 from torch_aihs.evaluation import quotas
 from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.splits import Split
 from torch_aihs.evaluation.splitter import Folds, Splitter, sample_of_rows
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.plan import Plan
@@ -14,10 +15,11 @@ from torch_aihs.preconditioners.approximation import approximate
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.report import AlphaCurve
+from torch_aihs.tuning.bulk import bulk_for_ridge
 from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.grid import MOST_DECADES, lattice_of
 from torch_aihs.tuning.projected import Found, ProjectedSearch, outputs_at
-from torch_aihs.tuning.rule import ridge_rule, warn_if_below_chance, warn_if_targets_differ
+from torch_aihs.tuning.rule import do_targets_differ, is_below_chance, ridge_rule
 from torch_aihs.tuning.scored import ScoredRows, Targets
 from torch_aihs.tuning.systems import Dual, FoldEquations, Primal
 
@@ -34,7 +36,11 @@ def choose_iteratively(
     are_classes: bool,
     plan: Plan,
 ) -> Choice | None:
-    """Return None if no precision lets the search settle, or the groups are too large to copy."""
+    """Return None where only the exact search can choose.
+
+    That is where no precision lets this one settle, the groups are too large to copy, amounts
+    have far rows or want alphas of their own, or the scores are below chance.
+    """
     if validation is None:
         splitter.require_several_groups()
         folds = _folds_of(design, splitter, quotas.ridge_search(design.n_features, design.is_wide))
@@ -43,11 +49,15 @@ def choose_iteratively(
         folds = sample_of_rows(validation.data, design.ranks, most_rows)
     if not folds.splits:
         return None
+    folds = _within_bulk(validation or design, folds, are_classes)
+    if folds.lacks_far_rows and not are_classes:  # far rows may hold all of an amount's signal
+        return None
     if plan.precision == torch.float64:
         design = design.in_float64()
-    choice = _Attempt(design, plan, splitter, validation, folds, are_classes).choice()
+    attempt = _Attempt(design, plan, splitter, validation, folds, are_classes)
+    choice = attempt.choice()
     is_strongest = plan.remainder == "exact" and design.working_dtype == torch.float64
-    if choice is not None or is_strongest:
+    if attempt.has_settled or is_strongest:
         return choice
     design = design.in_float64()
     design.forget_moments()
@@ -56,13 +66,34 @@ def choose_iteratively(
 
 
 def _folds_of(design: StoredDesign, splitter: Splitter, quota: quotas.Quota) -> Folds:
-    """The scored rows are copied, unless they are wide and so have been already."""
+    """Hold out as many rows as can be copied. Wide ones have been already."""
     most_rows = math.inf if design.is_wide else budget_of().copied_values / design.n_features
     return splitter.hold_out(quota, most_rows)
 
 
+def _within_bulk(design: StoredDesign, folds: Folds, are_classes: bool) -> Folds:
+    """Leave far rows with the fitted ones.
+
+    The folds share the preconditioner of all the rows, which would hide the error of a fit that
+    lacks one of those.
+    """
+    bulk = bulk_for_ridge(design, are_classes)
+    if bulk is None:
+        return folds
+    tests = [split.test for split in folds.splits]
+    says = bulk.says_of(design.data.x, torch.cat(tests))
+    if not design.ranks.any(bool((says < 1).any())):
+        return folds
+    within = (says == 1).split(list(map(len, tests)))
+    splits = [Split(None, rows[own]) for rows, own in zip(tests, within, strict=True)]
+    splits = [split for split in splits if design.ranks.any(len(split.test) > 0)]
+    return folds._replace(splits=splits, lacks_far_rows=True) if splits else folds
+
+
 class _Attempt:
     """The projected search with one plan's preconditioner."""
+
+    has_settled = False
 
     def __init__(
         self,
@@ -104,10 +135,13 @@ class _Attempt:
         if found is None:
             return None
 
-        if not are_classes:
-            warn_if_targets_differ(found.alphas, found.best, found.scores.cost, n_scored)
-        elif self._folds.holds_out_rows:
-            warn_if_below_chance(float(found.scores.shown.min()), n_scored, n_targets)
+        self.has_settled = True
+        scores = found.scores
+        if not are_classes and do_targets_differ(found.alphas, found.best, scores.cost, n_scored):
+            return None
+        is_judged = are_classes and self._folds.holds_out_rows
+        if is_judged and is_below_chance(float(scores.shown.min()), n_scored, n_targets):
+            return None
         return Choice(
             design,
             self._plan,
@@ -136,7 +170,8 @@ class _Attempt:
         """Return the search's own predictions, or else those of other folds, with every target."""
         design = self._design
         is_reduced = self._targets.mixing is not None
-        if not is_reduced and self._folds.share >= min(least / design.n_rows, 1):
+        is_enough = self._folds.share >= min(least / design.n_rows, 1)
+        if not is_reduced and is_enough and not self._folds.lacks_far_rows:
             return self._splitter.predictions([self._system.scored.predictions(found.outputs)])
         wanted = plenty if is_reduced else least
         quota = quotas.ridge_search(design.n_features, design.is_wide)

@@ -13,7 +13,7 @@ from torch_aihs.evaluation import metrics, quotas
 from torch_aihs.evaluation.calibration import tempered_loss
 from torch_aihs.evaluation.predictions import Predictions, gathered
 from torch_aihs.evaluation.splitter import Splitter
-from torch_aihs.inputs.data import Data, weights_of
+from torch_aihs.inputs.data import Data, weights_of, with_counts
 from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.transfer import to_host
 from torch_aihs.planning.budget import budget_of
@@ -23,9 +23,17 @@ from torch_aihs.rows.parts import parts_of, scoring_design
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.solvers.logistic import LogisticFit
 from torch_aihs.solvers.logistic_folds import Apart, FoldFit, FoldFits, folds_of
+from torch_aihs.tuning.bulk import Bulk
 from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.grid import lattice_of
-from torch_aihs.tuning.rule import FLAT, Rule, has_few_examples, warn_if_below_chance, warn_of_edges
+from torch_aihs.tuning.rule import (
+    FLAT,
+    Rule,
+    has_few_examples,
+    instead_of_search,
+    is_below_chance,
+    warn_of_edges,
+)
 from torch_aihs.tuning.scoring import Scores, name_of, require_each_target, scorer_for
 from torch_aihs.tuning.search import AlphaSearch, Automatic, for_each_target
 
@@ -35,6 +43,9 @@ _MOST_DECADES = 8
 LOGISTIC_SHARE = 0.1
 # by a tempered loss that is lower by this over √rows. Both were measured on real features.
 _TOLERANCE = 0.25
+# Where the scores show no skill, the loss is least for fitting nothing, and near copies with other
+# labels can hide real skill. The choice then stays below this multiple of the median eigenvalue.
+_TOP_WITHOUT_SKILL = 4
 # Ranking the values needs less accuracy than the answer does.
 _LOOSENESS = 10
 # Where steps are dear, one or two at each alpha will do. Measured: scores move by 0.5% at most.
@@ -94,6 +105,9 @@ def choose_logistic_alpha(
     n_scored = sum(rows.n_effective for rows in scored)
     if is_automatic:
         rule = Rule(tolerance=_TOLERANCE / math.sqrt(n_scored), default=default if is_few else None)
+    bulk = Bulk.of(to_score) if is_automatic else None
+    if bulk is not None:
+        scored = [_with_says(bulk, rows) for rows in scored]
     path = _Path(whole, folds, scored, search, rule)
     shown = progress and design.ranks.rank == 0
     if search.grid is None:
@@ -107,19 +121,32 @@ def choose_logistic_alpha(
             path.alphas, path.best, path.scores, search.per_target, lattice.unit, is_whole
         )
     holds_out_own = is_automatic and validation is None
-    if holds_out_own and splitter.groups.are_rows:
-        warn_if_below_chance(path.least_correlation, n_scored, whole.n_outputs)
-
-    if path.start is not None:
-        whole.start_from(*path.start, like=folds.last)
     alphas = [path.alphas[index] for index in path.best]
+    is_judged = holds_out_own and splitter.groups.are_rows
+    if is_judged and is_below_chance(min(path.correlations.values()), n_scored, whole.n_outputs):
+        alphas = [instead_of_search(lattice.values(_MOST_DECADES), default)]
+    elif is_judged and (modest := path.modest(_TOP_WITHOUT_SKILL * lattice.unit, n_scored)):
+        alphas = [modest]
+    elif path.start is not None:
+        whole.start_from(*path.start, like=folds.last)
     scoring = "tempered_log_loss" if is_automatic else name_of(search.scoring, "log_loss")
     curve = path.scores.curve(path.alphas, method, scoring, alphas)
     held_out = None
-    if holds_out_own:
+    if holds_out_own and alphas[0] in path.predictions:
         held_out = functools.partial(_if_enough, splitter, path.predictions[alphas[0]])
     alphas = for_each_target(alphas, whole.n_outputs)
     return Choice(whole.design, whole.plan, alphas, curve, held_out)
+
+
+def _with_says(bulk: Bulk, scored: StoredDesign) -> StoredDesign:
+    """Return the design with less weight on its far rows."""
+    data = scored.data
+    rows = weights_of(data).cpu().nonzero()[:, 0]
+    says = bulk.says_of(data.x, rows)
+    if not scored.ranks.any(bool((says < 1).any())):
+        return scored
+    counts = says.new_zeros(len(data.x)).index_copy_(0, rows, says)
+    return scoring_design(scored, with_counts(data, counts))
 
 
 def _if_enough(
@@ -127,7 +154,9 @@ def _if_enough(
 ) -> Predictions | None:
     if len(found.rows) < min(least, splitter.groups.n_rows):
         return None
-    return found._replace(groups=splitter.groups.of(found.rows))
+    # Far rows had less say in the search, and count fully in a score that is reported.
+    weight = torch.cat(splitter.ranks.gather(weights_of(splitter.data).cpu()))[found.rows]
+    return found._replace(groups=splitter.groups.of(found.rows), weight=weight)
 
 
 class _Path:
@@ -137,6 +166,7 @@ class _Path:
         best: The index in `alphas` of each choice.
         start: The last fold's fit at the best alpha.
         predictions: For "auto", the held-out logits at each alpha.
+        correlations: And their correlation with the labels.
     """
 
     scores: Scores
@@ -153,7 +183,7 @@ class _Path:
         self.alphas: list[float] = []
         self.start: tuple[Tensor, Tensor] | None = None
         self.predictions: dict[float, Predictions] = {}
-        self.least_correlation = 0.0
+        self.correlations: dict[float, float] = {}
         self._whole = whole
         self._folds = folds
         self._scored = scored
@@ -183,6 +213,14 @@ class _Path:
                 return
             self._try(alpha)
 
+    def modest(self, top: float, n_scored: float) -> float | None:
+        """Return the largest alpha up to `top`, if the best lies beyond and shows no more skill."""
+        best = self.alphas[self.best[0]]
+        modest = max(alpha for alpha in self.alphas if alpha <= top)
+        error = math.sqrt(2 / (n_scored * max(self._whole.n_outputs - 1, 1)))
+        enough = min(2 * error, max(self.correlations[modest], 0) + error)
+        return modest if best > top and self.correlations[best] < enough else None
+
     def _loss(self) -> Tensor:
         """Return the loss at each alpha, with a column for each choice."""
         loss = self.scores.loss
@@ -199,7 +237,7 @@ class _Path:
             self.predictions[alpha] = _predictions(folds)
             priors = torch.stack([fit.prior for fit, _ in folds]).cpu()
             tempered, correlation = _without_scale(self.predictions[alpha], priors, is_softmax)
-            self.least_correlation = min(self.least_correlation, correlation)
+            self.correlations[alpha] = design.ranks.gather(correlation)[0]
             cost = scores.loss.new_tensor([[tempered]])
             scores = Scores(cost, cost, scores.loss)
         self._by_alpha[alpha] = Scores(*map(design.agreed, scores))

@@ -9,13 +9,21 @@ from torch_aihs.planning.plan import Plan
 from torch_aihs.planning.planner import leaves_out_each
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.tuning.bulk import bulk_for_ridge
 from torch_aihs.tuning.choice import Choice
-from torch_aihs.tuning.decomposed import search_exactly
+from torch_aihs.tuning.decomposed import FIRST_DECADES, search_exactly
 from torch_aihs.tuning.grid import lattice_of
 from torch_aihs.tuning.iterative import choose_iteratively
-from torch_aihs.tuning.rule import ridge_rule, warn_if_below_chance, warn_if_targets_differ
+from torch_aihs.tuning.rule import (
+    DEFAULT_SHARE,
+    do_targets_differ,
+    instead_of_search,
+    is_below_chance,
+    ridge_rule,
+)
 from torch_aihs.tuning.scoring import SCALE_FREE, name_of
 from torch_aihs.tuning.search import AlphaSearch, Automatic, for_each_target
+from torch_aihs.tuning.trial import Trial
 from torch_aihs.tuning.validators import (
     Generalised,
     LeavingOut,
@@ -33,7 +41,7 @@ def choose_alpha(
     validation: StoredDesign | None,
     plan: Plan,
 ) -> Choice | None:
-    """Run the plan's search. Return None if that is the projected one, and does not settle.
+    """Run the plan's search. Return None if that is the projected one, and cannot choose.
 
     A stream has no `splitter`, since it keeps no rows.
     """
@@ -63,19 +71,29 @@ def _choose_exactly(
     lattice = lattice_of(design, are_classes)
     rule = ridge_rule(design, lattice.unit, n_rows, n_scored * design.n_targets, are_classes)
     rule = rule._replace(per_target=search.per_target)
-    trial, scores, best, *_ = search_exactly(design, search, scoring, validator, lattice, rule)
-
     is_automatic = isinstance(search, Automatic)
-    if are_classes and validator.holds_out_rows:
-        least = float(scores.shown.nan_to_num(0).min())
-        warn_if_below_chance(least, n_scored, design.n_targets, design.n_features)
-    elif is_automatic and not are_classes:
-        warn_if_targets_differ(trial.alphas, best[0], scores.cost, n_scored)
+    trial = Trial(design, list(search.grid or lattice.values(FIRST_DECADES)), scoring)
+    if is_automatic:
+        trial.bulk = bulk_for_ridge(validation or design, are_classes)
+    _, scores, best, *_ = search_exactly(trial, search, validator, lattice, rule)
+    if (
+        is_automatic
+        and not are_classes
+        and do_targets_differ(trial.alphas, best[0], scores.cost, n_scored)
+    ):
+        rule = rule._replace(per_target=True)
+        _, scores, best, *_ = search_exactly(trial, search, validator, lattice, rule)
 
     alphas = [trial.alphas[index] for index in best]
+    if are_classes and validator.holds_out_rows:
+        least = float(scores.shown.nan_to_num(0).min())
+        if is_below_chance(least, n_scored, design.n_targets, design.n_features):
+            alphas = [instead_of_search(trial.alphas, DEFAULT_SHARE * lattice.unit)]
     curve = scores.curve(trial.alphas, validator.name, name_of(scoring, "squared_error"), alphas)
     curve = dataclasses.replace(curve, is_sampled=validator.share < 1)
-    held_out = functools.partial(validator.held_out, trial, alphas[0]) if is_automatic else None
+    held_out = None
+    if is_automatic and not rule.per_target:
+        held_out = functools.partial(validator.held_out, trial, alphas[0])
     alphas = for_each_target(alphas, design.n_targets)
     return Choice(design, plan, alphas, curve, held_out=held_out, head_start=trial.head_start(plan))
 

@@ -124,10 +124,10 @@ def warn_of_edges(
             )
 
 
-def warn_if_below_chance(
+def is_below_chance(
     correlation: float, n_rows: float, n_outputs: int, n_features: float = math.inf
-) -> None:
-    """Warn if the correlation of held-out scores with their targets is clearly negative.
+) -> bool:
+    """True if the correlation of held-out scores with their targets is clearly negative.
 
     Each pair of rows counts twice in its variance. If all the rows together happen to show no
     trend, each one left out shows the opposite of its own. With few features that is likely, by a
@@ -136,22 +136,23 @@ def warn_if_below_chance(
     n_scores = max(n_outputs - 1, 1)
     spread = math.sqrt(2 / (9 * n_features * n_scores))
     shrinkage = max(1 - spread**2 - _BELOW_CHANCE * spread, 0) ** 1.5
-    if correlation * shrinkage < -_BELOW_CHANCE * math.sqrt(2 / (n_rows * n_scores)):
-        warn_at_caller(
-            "Held-out rows are predicted worse than by chance, as happens when each has a near "
-            "copy with another label, such as the two halves of a pair. So the chosen alpha and "
-            "its score may be far off. Pass groups= to hold such rows out together."
-        )
+    return correlation * shrinkage < -_BELOW_CHANCE * math.sqrt(2 / (n_rows * n_scores))
 
 
-def warn_if_targets_differ(grid: list[float], chosen: int, cost: Tensor, n_rows: float) -> None:
-    """Warn if targets want their own alphas. `cost` is each one's unexplained variance."""
+def instead_of_search(grid: list[float], default: float) -> float:
+    """Return the value nearest the default, and warn that the scores were below chance."""
+    warn_at_caller(
+        "Held-out rows are predicted worse than by chance, as happens when each has a near copy "
+        "with another label, such as the two halves of a pair. So alpha was set to its default, "
+        "and held-out scores are too low. Pass groups= to hold such rows out together."
+    )
+    return min(grid, key=lambda alpha: abs(math.log(alpha / default)))
+
+
+def do_targets_differ(grid: list[float], chosen: int, cost: Tensor, n_rows: float) -> bool:
+    """True if targets want their own alphas. `cost` is each one's unexplained variance."""
     least, own = cost.nan_to_num(torch.inf).min(0)
     gains = cost[chosen] - least > _MORE_EXPLAINED + 3 * least * math.sqrt(2 / n_rows)
     distances = (cost.new_tensor(grid)[own] / grid[chosen]).log().abs()
     count = int((gains & (distances >= math.log(_FAR))).sum())
-    if count >= _SHARE_OF_TARGETS * cost.shape[1]:
-        warn_at_caller(
-            f"{count} of the {cost.shape[1]} targets would be fitted much better with an alpha far "
-            "from the one that they share. Pass alpha=AlphaSearch(per_target=True)."
-        )
+    return count >= _SHARE_OF_TARGETS * cost.shape[1]

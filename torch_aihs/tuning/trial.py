@@ -18,6 +18,7 @@ from torch_aihs.rows.parts import Part, parts_of, training_design
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import right_side_of
 from torch_aihs.solvers.aopt_ihs import HeadStart
+from torch_aihs.tuning.bulk import Bulk
 from torch_aihs.tuning.fits import RidgeFits
 from torch_aihs.tuning.scoring import (
     SCALE_FREE,
@@ -39,11 +40,13 @@ class Trial:
     """A grid, and the fits at each of its values.
 
     Attributes:
+        bulk: If it is set, the rows outside it count for less.
         least_eigenvalues: The least positive eigenvalue of each spectrum that it has used.
         least_alphas: The least alpha that each of those can resolve.
     """
 
     def __init__(self, design: Design, grid: list[float], scoring: Any) -> None:
+        self.bulk: Bulk | None = None
         self.design = design
         self.scoring = scoring
         self.least_eigenvalues: list[Tensor] = []
@@ -141,21 +144,28 @@ class Trial:
         dtype = self.products_for(design)
         _, width = self.block_shape(scorer)
         for part, size in parts:
+            scored = self._scored(part)
             for columns, errors in fits.left_out(part, size, self.grid, dtype, width):
                 if self.scoring == SCALE_FREE and design.fit_intercept:
                     errors = errors - _lost_shares(part, columns, size, design.moments).to(errors)
-                scorer.add(part, columns, errors)
+                scorer.add(scored, columns, errors)
 
     def score(self, fits: RidgeFits, rows: Tensor | None, scorer: Scorer) -> None:
         """Add these local rows of the scorer's design, which the fits have not seen."""
         dtype = self.products_for(scorer.design)
         size, width = self.block_shape(scorer)
         for part in parts_of(scorer.design, rows, size):
+            scored = self._scored(part)
             for columns, errors in fits.errors(part, self.grid, dtype, width):
                 if self.scoring == SCALE_FREE:  # as if the fitted rows had the classes' own shares
                     gap = fits.y_mean - self.design.moments.y_mean
                     errors += gap[columns.start : columns.stop].to(errors)
-                scorer.add(part, columns, errors)
+                scorer.add(scored, columns, errors)
+
+    def _scored(self, part: Part) -> Part:
+        if self.bulk is None:
+            return part
+        return part._replace(weight=part.weight * self.bulk.says(part.x))
 
 
 def _lost_shares(part: Part, columns: range, size: int, moments: Moments) -> Tensor:

@@ -120,6 +120,7 @@ class LeavingOut(Validator):
         if not (self._is_small.all() and marked.any()):
             return None
         trial.use([alpha])
+        trial.bulk = None  # every row counts in a score that is reported
         collector = Collector(design, n_alphas=1)
         self._leave_out(trial, marked, collector)
         found = self._splitter.predictions(collector.parts)
