@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.probing.helpers import blobs, probe_of
-from torch_aihs import FeatureSet, LinearProbe
+from torch_aihs import FeatureSet, LinearProbe, sweep
 
 
 def grades(n, k=5, d=16):
@@ -61,3 +61,8 @@ def test_every_way_out_gives_the_calibrated_logits(has_map):
     other = probe_of().fit([(x, torch.randint(int(y.max()) + 2, (500,)))])
     loaded.load_state_dict(other.state_dict())
     assert torch.equal(loaded(x), other(x))
+
+
+def test_a_few_shots_find_them_too():
+    result = sweep(FeatureSet(*grades(600)), shots=16, draws=3, progress=False)
+    assert result.rows[0]["score"] > 0.95

@@ -105,3 +105,10 @@ def test_a_head_that_is_fitted_again_loses_its_held_out_score():
     assert "held-out" in probe.summary()
     probe.head.fit(x[:30], y[:30].roll(1))
     assert "held-out" not in probe.summary()
+
+
+def test_pandas_nullable_integers_are_classes_with_gaps():
+    x, y = blobs(120)
+    is_missing = torch.arange(120) % 7 == 0
+    nullable = pd.Series(y.numpy(), dtype="Int64").mask(is_missing.numpy())
+    assert run(FeatureSet(x, nullable)).rows == run(FeatureSet(x, y)[~is_missing]).rows

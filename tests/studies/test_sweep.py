@@ -146,7 +146,8 @@ def test_a_batch_of_draws_is_fitted_as_probes_of_its_rows_alone(shape):
     for own, found, alpha in zip(rows.flatten(1), outputs, alphas, strict=True):
         probe = probe_of(alpha="auto").fit([(x[own], y[own])])
         assert alpha == pytest.approx(probe.head.report.alpha, rel=1e-4)
-        torch.testing.assert_close(found, probe.head(x).softmax(1), atol=1e-4, rtol=0)
+        logits = probe.head(x) if probe.readouts.last().mixing is None else probe(x)
+        torch.testing.assert_close(found, logits.softmax(1), atol=1e-4, rtol=0)
     assert Episodes(torch.zeros(1, 4, 2)).units == [1.0]
 
 

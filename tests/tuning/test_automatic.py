@@ -40,7 +40,7 @@ def test_a_sample_chooses_as_well_as_all_the_rows(device, kind, dtype):
     assert not exact.alpha_curve.is_sampled
     chosen = (exact.alpha_curve.alphas / quick.report.alpha).log().abs().argmin()
     scores = exact.alpha_curve.scores.mean(1)
-    # Long rows have no more say than others in "auto", but rule the exact mean.
+    # "auto" limits the say of long rows, which rule the exact mean.
     assert scores[chosen] < (1.02 if kind == "heavy tails" else 1.002) * scores.min()
     assert error(quick.coef, x, y, quick.report.alpha, **options) < ACCURACY[dtype]
 

@@ -46,7 +46,7 @@ def measured(metric: str, task: Task, predictions: Predictions) -> tuple[Score, 
     by_set = draws.mean()[None] if metric in _OF_AMOUNTS else parts.mean(0)
     spread = Spread(gradient * shares, shares, groups, draws, by_set, definition.members(y), bias)
 
-    value = float(draws.mean())
+    value = float(draws.mean() if metric == "mse" else draws.mean().clamp(max=1))
     chance = float(definition(_constant_outputs(task, y, shares), y, shares))
     low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
     return Score(metric, value, min(low, value), max(high, value), chance, len(y)), spread

@@ -58,12 +58,17 @@ class Mixing(NamedTuple):
         return self.second.logits(scores).where(is_first, self.first.logits(scores))
 
 
+def can_mix(n_rows: int, n_classes: int) -> bool:
+    """True if a class can lie between others, and there are enough held-out rows to show it."""
+    return n_classes > 2 and n_rows >= _LEAST_ROWS_PER_CLASS * n_classes
+
+
 def mixing_if_better(rows: Predictions, logits: Tensor) -> Mixing | None:
     """Return the maps, if on rows that they did not see they clearly beat these logits."""
     n, k = rows.outputs.shape
     names, groups = rows.groups.unique(return_inverse=True)
     is_shown = len(rows.y.unique()) >= _LEAST_SHOWN * k
-    if k < 3 or n < _LEAST_ROWS_PER_CLASS * k or not is_shown or len(names) < 4:
+    if not (can_mix(n, k) and is_shown) or len(names) < 4:
         return None
     classes = torch.zeros_like(names).scatter_reduce(0, groups, rows.y, "amax")
     is_first = classes.argsort(stable=True).argsort() % 2 == 0

@@ -185,7 +185,9 @@ def _as_objects(labels: Any) -> np.ndarray | None:
     is_list = isinstance(labels, list | tuple)
     if is_list and any(isinstance(label, Tensor) for label in labels):
         return None
-    array = np.asarray(labels, dtype=object if is_list else None)
+    # pandas would turn integers into floats where some are missing.
+    has_gaps = getattr(labels, "hasnans", False) and labels.dtype.kind in "iub"
+    array = np.asarray(labels, dtype=object if is_list or has_gaps else None)
     if not array.size or array.dtype.kind not in "OUST":
         return None
     has_text_or_blank = any(isinstance(one, str | bytes) or is_blank(one) for one in array.flat)

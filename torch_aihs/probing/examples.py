@@ -139,7 +139,7 @@ def _labelled(contents: Contents, are_classes: bool, say: Say) -> Contents:
     if not (are_indices or contents.has_tokens):
         return without_rows(contents, rows_with_code(y, IGNORED)) if is_vector else contents
     kept = (y != IGNORED).reshape(len(y), -1).any(1)
-    if not contents.has_tokens and not kept.all():
+    if not (contents.has_tokens or kept.all() or _only_labels(contents).names):
         say(
             f"Examples labelled {IGNORED} are left out, as torch's losses leave them out. If "
             "that is an amount, pass task='regression'."

@@ -4,11 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation.calibration import Frequencies, fit_calibration
+from torch_aihs.evaluation.mixing import can_mix
+from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.evaluation.task import Task
 from torch_aihs.fitting.options import Loss, check_options
 from torch_aihs.fitting.path import fit
 from torch_aihs.functional import lstsq
 from torch_aihs.inputs.data import Data
 from torch_aihs.kernels.precision import float64_device, solving_dtype
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.tuning.episodes import Episodes
 from torch_aihs.tuning.path import LOGISTIC_SHARE
@@ -52,11 +57,28 @@ def few_shot_outputs(
 
 def _ridge(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, float]]:
     y = torch.nn.functional.one_hot(labels, k).to(x.dtype)
-    alphas = Episodes(x).ridge_alphas(y)
+    alphas, left_out = zip(*Episodes(x).ridge_choices(y), strict=True)
     # A batch shares its alpha, so each problem is scaled until its own is 1.
     scale = x.new_tensor(alphas).rsqrt()[:, None, None]
     solution = lstsq(x * scale, y.expand(len(x), -1, -1), alpha=1.0, fit_intercept=True)
-    return list(zip(solution.coef * scale, solution.intercept, alphas, strict=True))
+    fits = zip(solution.coef * scale, solution.intercept, left_out, alphas, strict=True)
+    return [(*_mixed(coef, bias, scores, labels), alpha) for coef, bias, scores, alpha in fits]
+
+
+def _mixed(
+    coef: Tensor, intercept: Tensor, left_out: Tensor | None, labels: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Fold in the k × k calibration, where a probe would keep one. A temperature moves no rank."""
+    k = len(intercept)
+    if left_out is None or not can_mix(len(labels), k):
+        return coef, intercept
+    task = Task("classification", k, is_vector=True)
+    frequencies = Frequencies.of(task, torch.ones(k, device="cpu"))
+    calibration = fit_calibration(task, frequencies, Predictions.of(left_out, labels), None)
+    if calibration.mixing is None:
+        return coef, intercept
+    mixing = moved(calibration.mixing, coef)
+    return coef @ mixing, intercept @ mixing + moved(calibration.offset, coef)
 
 
 def _logistic(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, float]]:

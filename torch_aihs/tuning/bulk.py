@@ -1,7 +1,7 @@
 """Telling the bulk of the rows from the few that lie far outside it.
 
 The held-out error of such a row, be it corrupt or only long, outweighs all the others', and is
-least where nothing is fitted. So "auto" gives it only as much say in alpha as any other row has.
+least where nothing is fitted. So "auto" limits its say in alpha to that of a few other rows.
 """
 
 from typing import NamedTuple, Self
@@ -22,6 +22,9 @@ _SAMPLED_ROWS = 64
 # A row lies outside if it is this many times as far from the centre as nine rows in ten are.
 _OUTSIDE = 4
 _MOST_ROWS = 0.9
+# Among many rows, a far one can safely count as one in so many. Long rows that are sound show best
+# what a small alpha costs.
+_ROWS_PER_SAY = 200
 _LEAST_SAY = 1e-30  # so that a row still counts as scored
 
 
@@ -31,6 +34,7 @@ class Bulk(NamedTuple):
     centre: Tensor
     scale: Tensor  # which keeps a few large columns from hiding the others
     radius: float
+    far_say: float  # of a far row, in ordinary rows
 
     @classmethod
     def of(cls, design: StoredDesign) -> Self | None:
@@ -45,14 +49,16 @@ class Bulk(NamedTuple):
         distances = torch.linalg.vector_norm(gaps.mul_(scale), dim=1)
         radius = float(distances.quantile(_MOST_ROWS, interpolation="lower"))
         centre, scale = to_device(design.device, centre, scale)
-        return cls(centre, scale, radius) if radius else None
+        far_say = min(max(design.n_rows / _ROWS_PER_SAY, 1), _OUTSIDE**2)
+        return cls(centre, scale, radius, far_say) if radius else None
 
     def says(self, x: Tensor) -> Tensor:
         """Return what multiplies the weights of this dense block's rows: 1, or less if outside."""
         dtype = torch.promote_types(x.dtype, torch.float32)
         gaps = (x.to(self.centre.device) - self.centre.to(dtype)).mul_(self.scale.to(dtype))
         distances = torch.linalg.vector_norm(gaps, dim=1).double() / self.radius
-        return distances.pow(-2).clamp(min=_LEAST_SAY).where(distances > _OUTSIDE, 1)
+        says = (self.far_say / distances.square()).clamp(min=_LEAST_SAY)
+        return says.where(distances > _OUTSIDE, 1)
 
     def says_of(self, x: Tensor, rows: Tensor) -> Tensor:
         """Return the same for these rows of the whole x, on the host."""

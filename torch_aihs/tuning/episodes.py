@@ -34,14 +34,15 @@ class Episodes:
         self.units = [float(own[own > 0].median()) if own.any() else 1.0 for own in on_host]
         self._traces = on_host.sum(1).tolist()
 
-    def ridge_alphas(self, y: Tensor) -> list[float]:
-        """Choose by leave-one-out, for one-hot targets of shape (rows, classes)."""
+    def ridge_choices(self, y: Tensor) -> list[tuple[float, Tensor | None]]:
+        """Return each alpha and its left-out scores, for one-hot y of shape (rows, classes)."""
         n, k = y.shape
         y = y.to(self._values)
         if y.sum(0).max() < 2:  # a left-out row's class would be missing
-            return [DEFAULT_SHARE * unit for unit in self.units]
-        y = y - y.mean(0)
-        alphas = []
+            return [(DEFAULT_SHARE * unit, None) for unit in self.units]
+        mean = y.mean(0)
+        y = y - mean
+        choices: list[tuple[float, Tensor | None]] = []
         for values, vectors, unit, trace in zip(
             self._values, self._vectors, self.units, self._traces, strict=True
         ):
@@ -58,5 +59,6 @@ class Episodes:
             loss = metrics.squared_error(errors, shares)
             found = Scores.of_share(metrics.correlation(means, pooled=True), loss)
             rule = Rule(tolerance=1 / math.sqrt(n * k), default=DEFAULT_SHARE * unit)
-            alphas.append(grid[int(rule.best(grid, found))])
-        return alphas
+            best = int(rule.best(grid, found))
+            choices.append((grid[best], y + mean - errors[:, best]))
+        return choices

@@ -28,6 +28,8 @@ _BELOW_CHANCE = 4
 _SHARE_OF_TARGETS = 0.1
 _MORE_EXPLAINED = 0.1
 _FAR = 100
+# So much more counts at any distance. The projected search sees no far alphas.
+_MUCH_MORE_EXPLAINED = 0.2
 
 
 class Rule(NamedTuple):
@@ -152,7 +154,7 @@ def instead_of_search(grid: list[float], default: float) -> float:
 def do_targets_differ(grid: list[float], chosen: int, cost: Tensor, n_rows: float) -> bool:
     """True if targets want their own alphas. `cost` is each one's unexplained variance."""
     least, own = cost.nan_to_num(torch.inf).min(0)
-    gains = cost[chosen] - least > _MORE_EXPLAINED + 3 * least * math.sqrt(2 / n_rows)
-    distances = (cost.new_tensor(grid)[own] / grid[chosen]).log().abs()
-    count = int((gains & (distances >= math.log(_FAR))).sum())
+    gains = cost[chosen] - least - 3 * least * math.sqrt(2 / n_rows)
+    is_far = (cost.new_tensor(grid)[own] / grid[chosen]).log().abs() >= math.log(_FAR)
+    count = int((gains > torch.where(is_far, _MORE_EXPLAINED, _MUCH_MORE_EXPLAINED)).sum())
     return count >= _SHARE_OF_TARGETS * cost.shape[1]
