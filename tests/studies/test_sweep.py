@@ -142,7 +142,7 @@ def test_a_batch_of_draws_is_fitted_as_probes_of_its_rows_alone(shape):
     x, y = blobs(300, d, k, gap=2)
     x = x * torch.logspace(0, -1, d)
     rows = shots.drawn_rows(y, count, 6, seed=0)
-    outputs, alphas = shots.few_shot_outputs(x, rows, x, "squared")
+    outputs, alphas = shots.few_shot_outputs(x, rows, x, "squared", x.device)
     for own, found, alpha in zip(rows.flatten(1), outputs, alphas, strict=True):
         probe = probe_of(alpha="auto").fit([(x[own], y[own])])
         assert alpha == pytest.approx(probe.head.report.alpha, rel=1e-4)

@@ -15,7 +15,7 @@ from torch_aihs.extraction.adapters import Declared
 from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.extractor import Extractor, has_row_each
 from torch_aihs.extraction.frozen import Hooks
-from torch_aihs.extraction.modules import OUTPUT
+from torch_aihs.extraction.modules import OUTPUT, raise_if_out_of_memory
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.reading import Remedy
 
@@ -55,7 +55,8 @@ def dependence(extractor: Extractor, call: Call) -> str | None:
     try:
         together = run(trial.together)
         alone = run(trial.alone)
-    except Exception:  # the backbone takes one batch size only
+    except Exception as error:  # the backbone takes one batch size only
+        raise_if_out_of_memory(error)
         return None
     if not has_row_each(trial.together, together) or verify.agree(together, alone, tolerance):
         return None
@@ -145,7 +146,8 @@ def _only_first_token(extractor: Extractor, call: Call) -> str | None:
     try:
         whole = extractor.masked(text)
         first = extractor.masked(token)
-    except Exception:  # the backbone takes one length only
+    except Exception as error:  # the backbone takes one length only
+        raise_if_out_of_memory(error)
         return None
     pairs = pooling.named(extractor.reading.layers, extractor.pool)
     of_cls = {name: whole[name] for name, (_, pool) in pairs.items() if pool == "cls"}

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.extraction import masks, modules, padding, pooling, verify
 from torch_aihs.extraction.adapters import entry_of
+from torch_aihs.extraction.adapters.huggingface import sparing_options
 from torch_aihs.extraction.calls import Call, calls_for
 from torch_aihs.extraction.frozen import Hooks, eager, while_frozen, without_trace
 from torch_aihs.extraction.layers import EMBEDDINGS
@@ -226,7 +227,9 @@ class Extractor:
         entry: Callable[..., Any] = modules.runnable(backbone)
         if hooked or self.reading.entry != OUTPUT:
             entry = entry_of(backbone, self.reading.entry)
-        one_pass = functools.partial(entry, *call.positional.values(), **call.named)
+        # A pooling function sees the whole output, and may want any part of it.
+        spared = {} if callable(self.pool) else sparing_options(entry, call)
+        one_pass = functools.partial(entry, *call.positional.values(), **call.named, **spared)
         with eager(modules.unwrapped(backbone)) if hooked else contextlib.nullcontext():
             return one_pass() if self.lockstep is None else self.lockstep.run(one_pass)
 
@@ -354,15 +357,17 @@ def first_that_runs(calls: Iterable[Call], run: Callable[[Call], T]) -> tuple[Ca
     for call in calls:
         try:
             return call, run(call)
-        except (MemoryError, torch.OutOfMemoryError, Warning):
+        except Warning:
             raise
         except _Unreadable as error:
+            modules.raise_if_out_of_memory(error.__cause__ or error)
             failure = Failure(error.__cause__ or error, has_run=True)
             # Unless it only handed back a whole mapping, which it should not have been given.
             if not any(isinstance(value, Mapping) for value in call.positional.values()):
                 return failure
             failures.append(failure)
         except Exception as error:
+            modules.raise_if_out_of_memory(error)
             error.add_note(
                 f"The probe called the backbone with {call}. If that is not what it takes, pass "
                 "unpack=lambda batch: (inputs, y), with the inputs in a dict by argument."

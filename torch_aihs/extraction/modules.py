@@ -71,3 +71,10 @@ def submodule(backbone: nn.Module, name: str) -> nn.Module:
         return backbone.get_submodule(name)
     except AttributeError:
         return unwrapped(backbone).get_submodule(name)
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """Raise the error if it says nothing of the backbone, and so may not settle a trial."""
+    is_of_host = "can't allocate memory" in str(error)  # torch gives that no class of its own
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or is_of_host:
+        raise error

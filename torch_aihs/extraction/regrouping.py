@@ -12,7 +12,7 @@ from torch_aihs.extraction import padding, verify
 from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.frozen import while_frozen, without_trace
-from torch_aihs.extraction.modules import device_of
+from torch_aihs.extraction.modules import device_of, raise_if_out_of_memory
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pooling import Features
 from torch_aihs.planning.rates import tokens_of_a_pass
@@ -46,9 +46,8 @@ class Regrouper:
         extractor = self._extractor
         try:
             results = while_frozen(extractor.backbone, functools.partial(self._extract, calls))
-        except (MemoryError, torch.OutOfMemoryError):
-            raise
-        except Exception:  # if the fault is the batch's own, its plain pass will raise it
+        except Exception as error:  # if the fault is the batch's own, its plain pass will raise it
+            raise_if_out_of_memory(error)
             self._is_sound = False
             return None
         if results is None:

@@ -26,7 +26,7 @@ from torch_aihs.extraction.extractor import (
 )
 from torch_aihs.extraction.frozen import Hooks, while_frozen, without_trace
 from torch_aihs.extraction.lockstep import sharded_modules
-from torch_aihs.extraction.modules import OUTPUT
+from torch_aihs.extraction.modules import OUTPUT, raise_if_out_of_memory
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pooling import Layout
 
@@ -88,6 +88,7 @@ def _first_sound(
         try:
             result = _survey(dataclasses.replace(blank, reading=reading), inputs, n_examples)
         except Exception as error:
+            raise_if_out_of_memory(error)
             errors.append(error)
             continue
         fault = checks.dependence(result.extractor, result.call) if blank.check else None
@@ -204,7 +205,8 @@ def _can_stop_early(extractor: Extractor, call: Call, whole: ByLayer) -> bool:
     middle = call.take([verify.ROW])
     try:
         passes = [stopping.run(middle, extractor.given_mask(middle)) for _ in range(2)]
-    except Exception:  # it takes no batch of one
+    except Exception as error:  # it takes no batch of one
+        raise_if_out_of_memory(error)
         passes = []
     wanted = {name: whole[name] for name in pooling.named(inner, extractor.pool)}
     if passes and all(verify.agree(wanted, short, reading.tolerance) for short in passes):
@@ -333,7 +335,8 @@ def _axes_that_move(extractor: Extractor, call: Call, name: str, shape: torch.Si
 
     try:
         extractor.run(call, None, see)
-    except Exception:  # the backbone does not take that size
+    except Exception as error:  # the backbone does not take that size
+        raise_if_out_of_memory(error)
         return set()
     pairs = enumerate(zip(shape, shapes[name], strict=False))
     return {axis for axis, (before, after) in pairs if before != after}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.extraction.calls import Call
+from torch_aihs.extraction.modules import raise_if_out_of_memory
 from torch_aihs.extraction.padding import ByLayer, Run, is_right_padded, shifted
 from torch_aihs.extraction.pooling import Features
 from torch_aihs.extraction.reading import Remedy
@@ -71,7 +72,8 @@ def cheapest_remedy(run: Run, call: Call, real: Tensor, tolerance: float) -> Rem
     try:
         alone = run(trial.alone)
         together = run(trial.together)
-    except Exception:  # the backbone takes one length only, as Whisper does
+    except Exception as error:  # the backbone takes one length only, as Whisper does
+        raise_if_out_of_memory(error)
         return Remedy.MASKED
     if any(alone[name].width != features.width for name, features in together.items()):
         return Remedy.MASKED

@@ -59,6 +59,8 @@ def data_of(
             f"(rows, {in_features}), or make the head with in_features={d}."
         )
     y, n_targets = _check_targets(y, x, out_features)
+    if x.is_cpu:
+        y = y.cpu()  # the rows travel together
     weight = None if sample_weight is None else _check_weight(sample_weight, x)
     if groups is not None:
         groups = _one_for_each_row("groups", groups, x)
@@ -126,7 +128,9 @@ def _check_labels(y: Tensor, n_classes: int) -> Tensor:
 def _check_weight(sample_weight: ArrayLike, x: Tensor) -> Tensor:
     weight = as_tensor("sample_weight", sample_weight).detach()
     weight = _one_for_each_row("sample_weight", weight, x)
-    weight = weight.to(float64_device(weight.device)).double().contiguous()
+    weight = (
+        weight.to(x.device if x.is_cpu else float64_device(weight.device)).double().contiguous()
+    )
     if not ((weight >= 0) & (weight < math.inf)).all():
         require_finite("sample_weight", weight)
         row = int((weight < 0).nonzero()[0])

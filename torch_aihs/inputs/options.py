@@ -3,6 +3,8 @@
 import math
 import numbers
 
+import torch
+
 from torch_aihs.inputs.arrays import ArrayLike, as_tensor
 
 
@@ -37,3 +39,16 @@ def require_integer(name: str, value: object, least: int) -> None:
 def require_non_negative(name: str, value: object) -> None:
     if value is not None and not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
         raise ValueError(f"{name} must be a finite number of at least 0, or None, not {value!r}.")
+
+
+def checked_device(device: torch.device | str | None) -> torch.device | None:
+    """Refuse a device that cannot hold a tensor, before any work is done."""
+    if device is None:
+        return None
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(
+            f"device={device!r} cannot be used: {str(error).splitlines()[0]} Name one that this "
+            "machine has, such as 'cpu'."
+        ) from None

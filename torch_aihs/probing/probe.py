@@ -23,7 +23,7 @@ from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.features.settings import PoolOption, Settings
 from torch_aihs.fitting.options import Alpha, check_alpha_and_solver
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.options import require_choice, require_integer
+from torch_aihs.inputs.options import checked_device, require_choice, require_integer
 from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.nn.linear import AoptIHSLinear
@@ -77,6 +77,8 @@ class LinearProbe(nn.Module):
         standardize: Penalise the weights of standardised features. The head still takes raw ones.
         balance_classes: Give every class the same total weight.
         solver: The head's solver. By default `AoptIHS()`.
+        device: Where the heads are fitted and kept. By default the backbone's, or else the
+            features'.
         progress: Whether to show progress bars.
     """
 
@@ -98,6 +100,7 @@ class LinearProbe(nn.Module):
         standardize: bool = False,
         balance_classes: bool = False,
         solver: Solver | None = None,
+        device: torch.device | str | None = None,
         progress: bool = True,
     ) -> None:
         super().__init__()
@@ -129,6 +132,7 @@ class LinearProbe(nn.Module):
         self.standardize = standardize
         self.balance_classes = balance_classes
         self.solver = solver
+        self._device = checked_device(device)
         self.progress = progress
         self._layers, self._by_layer = checked_request(backbone, layers)
         self._names_layers = layers is not None
@@ -204,7 +208,7 @@ class LinearProbe(nn.Module):
                 held_out = scored_rows(contents, sums, trained, self.check, ranks, doubts.say)
 
         is_compared = self._by_layer or len(train.origin.columns) > 1
-        device = device_of(self.backbone) or train.device or torch.device("cpu")
+        device = self._device or device_of(self.backbone) or train.device or torch.device("cpu")
         fitting = Fitting(goal, self._recipe(), device, ranks, is_compared, not is_extracted)
         readouts = fitting.readouts(training, held_out)
 
@@ -396,7 +400,7 @@ class LinearProbe(nn.Module):
             loader = restoring.Loader(
                 settings=self._settings(),
                 recipe=self._recipe(),
-                device=device_of(self.backbone),
+                device=self._device or device_of(self.backbone),
                 fitted=self.readouts,
             )
             fitted = restoring.ready_for(state, prefix, loader).train(self.training)

@@ -15,7 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.inputs.arrays import as_features, as_tensor
-from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.inputs.data import require_finite
+from torch_aihs.kernels.precision import matmul, solving_dtype
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.solvers import report
 from torch_aihs.tuning.scoring import Scores
 
@@ -77,7 +79,14 @@ class LinearEstimator(BaseEstimator):
 
     def _checked(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, Any, Any]:
         # The solver finds non-finite values in a pass that it makes anyway.
-        X, y = validate_data(self, _in_scipy(X), y, ensure_all_finite=False, **_FORMS, **options)
+        y = on_host(y)
+        if _is_on_device(X):
+            _, y = validate_data(self, _shaped_like(X), y, ensure_all_finite=False, **options)
+            X = X.detach() if X.is_floating_point() else X.float()
+        else:
+            X, y = validate_data(
+                self, _in_scipy(X), y, ensure_all_finite=False, **_FORMS, **options
+            )
         if sample_weight is None:
             return X, y, None
         weight = as_tensor("sample_weight", sample_weight).detach().cpu().double().numpy()
@@ -90,6 +99,13 @@ class LinearEstimator(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        if _is_on_device(X):
+            validate_data(self, _shaped_like(X), reset=False, ensure_all_finite=False)
+            require_finite("X", X)
+            X = X.detach().to(solving_dtype(X.dtype))
+            coef = moved(torch.tensor(np.atleast_2d(self.coef_).T, device="cpu"), X)
+            products = matmul(X, coef).cpu().numpy()
+            return products.reshape(len(X), *self.coef_.shape[:-1]) + self.intercept_
         X = validate_data(self, _in_scipy(X), reset=False, **_FORMS)
         return X @ self.coef_.T + self.intercept_
 
@@ -98,6 +114,33 @@ class LinearEstimator(BaseEstimator):
         model = copy.copy(self)
         model.__dict__.pop("feature_names_in_", None)
         return model
+
+
+class ScoredOnHost:
+    """Goes before scikit-learn's mixin, whose `score` cannot read a GPU's labels or weights."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return a classifier's accuracy on these rows, or a regressor's R²."""
+        return super().score(X, on_host(y), on_host(sample_weight))  # type: ignore[misc]
+
+
+def on_host(values: Any) -> Any:
+    return values.detach().cpu() if isinstance(values, torch.Tensor) else values
+
+
+def numpy_dtype(X: Any) -> np.dtype:
+    """Return the dtype of the answer for checked features."""
+    is_double = X.dtype == (torch.float64 if isinstance(X, torch.Tensor) else np.float64)
+    return np.dtype(np.float64 if is_double else np.float32)
+
+
+def _is_on_device(X: Any) -> bool:
+    return isinstance(X, torch.Tensor) and not X.is_cpu and X.layout == torch.strided
+
+
+def _shaped_like(X: torch.Tensor) -> np.ndarray:
+    """Return an array that takes no memory, on which scikit-learn can check X's shape."""
+    return np.broadcast_to(np.float32(0), X.shape)
 
 
 def _in_scipy(X: Any) -> Any:

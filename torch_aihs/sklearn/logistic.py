@@ -24,7 +24,15 @@ from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.data import Data, check_data, count_rows
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.kernels.precision import solving_dtype
-from torch_aihs.sklearn.base import LinearEstimator, accepts_weights, best_listed, with_limits
+from torch_aihs.sklearn.base import (
+    LinearEstimator,
+    ScoredOnHost,
+    accepts_weights,
+    best_listed,
+    numpy_dtype,
+    on_host,
+    with_limits,
+)
 from torch_aihs.solvers import AoptIHS
 
 _SOLVER_NAMES = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
@@ -40,7 +48,7 @@ class _Paths(NamedTuple):
     coefs: np.ndarray  # then (outputs, features + 1), with the intercept last
 
 
-class _Logistic(ClassifierMixin, LinearEstimator):
+class _Logistic(ScoredOnHost, ClassifierMixin, LinearEstimator):
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the logits: (rows, classes), or with two classes, the second's log-odds."""
         scores = self._scores(X)
@@ -120,8 +128,8 @@ class _Logistic(ClassifierMixin, LinearEstimator):
         )
 
     def _take(self, solution: Solution) -> None:
-        self.coef_ = solution.coef.T.contiguous().numpy()
-        self.intercept_ = solution.intercept.numpy()
+        self.coef_ = solution.coef.T.contiguous().cpu().numpy()
+        self.intercept_ = solution.intercept.cpu().numpy()
         self.report_ = solution.report
 
 
@@ -245,6 +253,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the score on these rows, as `scoring` defines it."""
+        y, sample_weight = on_host(y), on_host(sample_weight)
         scorer = self._scorer()
         is_weighted = sample_weight is not None and accepts_weights(scorer)
         model = copy.copy(self)
@@ -295,7 +304,7 @@ class AoptIHSLogisticRegressionCV(_Logistic):
             best = best_listed(scores.T)  # of each fold
             C = float(self.Cs_[best].mean())
             mean = paths.coefs[np.arange(len(best)), best].mean(0)
-            mean = mean.astype(np.promote_types(X.dtype, np.float32))
+            mean = mean.astype(numpy_dtype(X))
             self.coef_ = mean[:, :-1]
             self.intercept_ = mean[:, -1]
         if not self.fit_intercept:

@@ -21,14 +21,14 @@ from torch_aihs.functional import lstsq
 from torch_aihs.inputs.columns import Columns
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.nn.linear import AoptIHSLinear
-from torch_aihs.sklearn.base import LinearEstimator, with_limits
+from torch_aihs.sklearn.base import LinearEstimator, ScoredOnHost, numpy_dtype, with_limits
 from torch_aihs.solvers import AoptIHS, Solver
 
 _DIRECT_NAMES = ("cholesky", "svd")
 _SOLVER_NAMES = ("auto", *_DIRECT_NAMES, "lsqr", "sparse_cg", "sag", "saga", "lbfgs")
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
+class Regressor(ScoredOnHost, MultiOutputMixin, RegressorMixin, LinearEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Return the fitted values: (rows,) or (rows, targets)."""
         return self._scores(X)
@@ -37,7 +37,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
         return y, sample_weight
 
 
-class Classifier(ClassifierMixin, LinearEstimator):
+class Classifier(ScoredOnHost, ClassifierMixin, LinearEstimator):
     """Regression on targets of −1 and 1."""
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -150,15 +150,15 @@ class _Ridge(LinearEstimator):
 
     def _blank_head(self, X: Any, y: np.ndarray) -> AoptIHSLinear:
         """Make a head without random initial values, which would advance torch's generator."""
-        dtype = torch.float64 if X.dtype == np.float64 else torch.float32
+        dtype = torch.float64 if numpy_dtype(X) == np.float64 else torch.float32
         head = AoptIHSLinear(X.shape[1], y[:1].size, self.fit_intercept, "meta", dtype)
         return head.to_empty(device="cpu")
 
 
 def take_solution(model: LinearEstimator, solution: Solution) -> None:
     report = solution.report
-    model.coef_ = solution.coef.numpy().T
-    model.intercept_ = solution.intercept.numpy()[()]
+    model.coef_ = solution.coef.cpu().numpy().T
+    model.intercept_ = solution.intercept.cpu().numpy()[()]
     model.report_ = report
     model.alpha_ = np.asarray(report.alpha)[()]
     model.n_iter_ = max(report.iterations, 1)  # scikit-learn counts a direct solve as one

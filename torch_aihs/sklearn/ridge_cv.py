@@ -110,7 +110,9 @@ class _RidgeCV(LinearEstimator):
         self.best_score_ = best_scores if len(best) > 1 else float(best_scores[0])
         chosen = given.alphas[best].tolist()
         scoring = name_of(self.scoring, "score" if self.cv else "neg_mean_squared_error")
-        curve = AlphaCurve(trial.grid, torch.from_numpy(scores), method, scoring, tuple(chosen))
+        curve = AlphaCurve(
+            trial.grid.cpu(), torch.from_numpy(scores), method, scoring, tuple(chosen)
+        )
         alphas = for_each_target(chosen, design.n_targets)
         return Choice(design, plan, alphas, curve, head_start=trial.head_start(plan))
 
@@ -130,7 +132,7 @@ class _RidgeCV(LinearEstimator):
             if self.scoring is not None:
                 return validator.name, self._scores_of_predictions(given, rows, is_scored)
         # scikit-learn divides the weighted squares by the number of rows.
-        scores = -(scorer.scores().loss * design.moments.weight / design.n_stored).numpy()
+        scores = -(scorer.scores().loss * design.moments.weight / design.n_stored).cpu().numpy()
         return validator.name, scores if self.alpha_per_target else scores.mean(1)
 
     def _cv_results(
@@ -182,8 +184,8 @@ class _RidgeCV(LinearEstimator):
             score = self._scorer(given.weight, rows)
             for alpha in trial.alphas:
                 coef, intercept = fits.solution(alpha)
-                model.coef_ = coef.to(design.dtype).numpy().T[targets]
-                model.intercept_ = intercept.to(design.dtype).numpy()[targets]
+                model.coef_ = coef.cpu().to(design.dtype).numpy().T[targets]
+                model.intercept_ = intercept.cpu().to(design.dtype).numpy()[targets]
                 scores.append(score(model, *held_out))
         return repr(listed), np.reshape(scores, (-1, len(trial.alphas))).mean(0, dtype=np.float64)
 

@@ -34,12 +34,12 @@ def drawn_rows(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
 
 
 def few_shot_outputs(
-    x: Tensor, rows: Tensor, test: Tensor, loss: str
+    x: Tensor, rows: Tensor, test: Tensor, loss: str, device: torch.device
 ) -> tuple[list[Tensor], list[float]]:
     """Return each draw's probabilities of the test rows, and the alpha that its rows chose."""
     _, k, shots = rows.shape
     dtype = solving_dtype(x.dtype)
-    device = float64_device(x.device)
+    device = float64_device(device)
     test = test.to(device, dtype)
     labels = torch.arange(k, device=device).repeat_interleave(shots)
     outputs = []

@@ -24,7 +24,7 @@ from torch_aihs.features.contents import Contents
 from torch_aihs.features.feature_set import FeatureSet, contents_of
 from torch_aihs.inputs.data import require_finite, weights_of
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.options import require_choice, require_integer
+from torch_aihs.inputs.options import checked_device, require_choice, require_integer
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.probing import examples, overlap, sets
 from torch_aihs.probing.examples import Examples
@@ -32,6 +32,7 @@ from torch_aihs.probing.layers import Fitting, Goal, Training, prepared
 from torch_aihs.probing.readout import Recipe
 from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import require_width, targets_of
+from torch_aihs.rows.source import uploaded
 from torch_aihs.studies.result import ScoredRow, SweepResult
 from torch_aihs.studies.shots import drawn_rows, few_shot_outputs
 
@@ -46,6 +47,7 @@ class _Options(NamedTuple):
     standardize: bool
     check: bool
     seed: int
+    device: torch.device | None
 
 
 class _Fit(NamedTuple):
@@ -68,6 +70,7 @@ def sweep(
     standardize: bool = False,
     check: bool = True,
     seed: int = 0,
+    device: torch.device | str | None = None,
     progress: bool = True,
 ) -> SweepResult:
     """Fit a default probe to each of the set's features with each set of labels, and score it.
@@ -88,6 +91,8 @@ def sweep(
         check: False allows rows or groups in both sets, test classes that were not fitted, amounts
             such as −999, and features from another checkpoint.
         seed: Of the draws and the shuffles.
+        device: Where to fit. Each layer's features are uploaded once for each set of labels, if
+            there is room. By default they stay where they are.
         progress: Whether to show a progress bar.
     """
     require_choice("loss", loss, "squared", "logistic")
@@ -96,7 +101,18 @@ def sweep(
     require_integer("permutations", permutations, 0)
     require_integer("seed", seed, 0)
     counts = _checked_shots(shots, standardize)
-    options = _Options(loss, task, metric, counts, draws, permutations, standardize, check, seed)
+    options = _Options(
+        loss,
+        task,
+        metric,
+        counts,
+        draws,
+        permutations,
+        standardize,
+        check,
+        seed,
+        checked_device(device),
+    )
     fitted = _contents("train", train)
     scored = None if test is None else _like(_contents("test", test), fitted, check)
 
@@ -158,9 +174,12 @@ class _Study:
             require_width(self._test.width(layer), train.width(layer))
             test = self._test.features(layer)
             require_finite("x", test)
-        with isolated(test.device):
+        device = self._options.device or train.contents.columns[layer].device
+        with isolated(device):
             fits = (
-                self._few_shot(layer, test) if self._options.shots else [self._whole(layer, test)]
+                self._few_shot(layer, test, device)
+                if self._options.shots
+                else [self._whole(layer, test, device)]
             )
             for fit in fits:
                 outputs = torch.stack(fit.outputs).transpose(0, 1)
@@ -180,12 +199,11 @@ class _Study:
                 row["p_value"] = p_value
         return self._rows
 
-    def _whole(self, layer: str, test: Tensor) -> _Fit:
+    def _whole(self, layer: str, test: Tensor, device: torch.device) -> _Fit:
         options = self._options
         train = self._training.examples
         train = train._replace(contents=train.contents.regrouped({layer: [layer]}))
         recipe = Recipe(options.loss, "auto", None, options.standardize, progress=False)
-        device = train.contents.columns[layer].device
         fitting = Fitting(self._goal, recipe, device, ALONE, is_compared=False, may_overwrite=False)
         readout = fitting.readouts(self._training._replace(examples=train), None)[layer]
         assert readout.head.report is not None
@@ -193,7 +211,7 @@ class _Study:
         alpha = _typical(alpha.tolist() if isinstance(alpha, Tensor) else [alpha])
         return _Fit(None, [readout.outputs(readout(test))], alpha, len(train.y))
 
-    def _few_shot(self, layer: str, test: Tensor) -> Iterator[_Fit]:
+    def _few_shot(self, layer: str, test: Tensor, device: torch.device) -> Iterator[_Fit]:
         options = self._options
         if self._task.name != "classification":
             raise ValueError(
@@ -207,8 +225,9 @@ class _Study:
         y = targets_of(self._task, train, ALONE).y
         rows = drawn_rows(y, max(options.shots), options.draws, options.seed)
         x = train.features(layer)
+        test = uploaded(test, device)  # once for all the numbers of shots
         for shots in options.shots:
-            outputs, alphas = few_shot_outputs(x, rows[..., :shots], test, options.loss)
+            outputs, alphas = few_shot_outputs(x, rows[..., :shots], test, options.loss, device)
             blank = torch.zeros(
                 len(test), self._task.n_outputs, dtype=outputs[0].dtype, device="cpu"
             )

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from torch import nn
+
 from torch_aihs.extraction.adapters.base import Adapter
-from torch_aihs.extraction.modules import OUTPUT
+from torch_aihs.extraction.calls import Call
+from torch_aihs.extraction.modules import OUTPUT, parameters_of, unwrapped
 
 _EMBEDDERS = ("get_image_features", "get_text_features", "get_audio_features")
 _PROJECTIONS = ("visual_projection", "text_projection", "audio_projection")
@@ -44,3 +47,12 @@ class HuggingFace(Adapter):
     def _configs(self) -> list[Any]:
         configs = (vars(module).get("config") for module in self.root.modules())
         return list({id(config): config for config in configs if config is not None}.values())
+
+
+def sparing_options(entry: Any, call: Call) -> dict[str, Any]:
+    """Return what stops a decoder from keeping keys and values, unless the call speaks of them."""
+    model = unwrapped(entry) if isinstance(entry, nn.Module) else entry
+    if not getattr(getattr(model, "config", None), "use_cache", False):
+        return {}
+    is_asked = any("cache" in name or "past" in name for name in (*call.positional, *call.named))
+    return {} if is_asked or "use_cache" not in parameters_of(model) else {"use_cache": False}
