@@ -26,7 +26,7 @@ _PROFILES = {
     "avx512": Rates(gram=300e9, fused=250e9, read=22e9),
     "avx2": Rates(gram=100e9, fused=75e9, read=17e9),
     "generic": Rates(gram=32e9, fused=30e9, read=10e9),
-    "torch": Rates(gram=63e9, fused=30e9, read=2.2e9),
+    "torch": Rates(gram=105e9, fused=60e9, read=2.2e9),
     "gpu": Rates(gram=9.75e12, fused=9.75e12, read=290e9, latency=3e-4, speedup_of_16_bits=8),
 }
 _COPIED_READ = 2e9  # converted or transposed block by block
