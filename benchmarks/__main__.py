@@ -15,6 +15,7 @@ from benchmarks import (
     fits,
     kernels,
     logistic,
+    normal_equations,
     probing,
     scaling,
     shapes,
@@ -36,9 +37,11 @@ _SUITES += [
     default_call.default,
     shapes.shapes,
     devices.devices,
+    normal_equations.uncompiled,
+    normal_equations.compiled,
 ]
 SUITES = {suite.__name__: suite for suite in _SUITES}
-_USUAL = ["default", "peers", "shapes", "hadamard", "devices"]
+_USUAL = ["default", "peers", "shapes", "hadamard", "uncompiled", "compiled", "devices"]
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
 

@@ -50,9 +50,15 @@ def compiled(request, monkeypatch):
     return _use_backend(request, monkeypatch)
 
 
+@pytest.fixture(params=available_backends())
+def backend(request, monkeypatch):
+    """Each backend that this CPU can run."""
+    return _use_backend(request, monkeypatch)
+
+
 @pytest.fixture(params=list(dict.fromkeys([available_backends()[0], "torch"])))
 def kernels(request, monkeypatch):
-    """The fastest backend, and the twins."""
+    """The fastest backend, and torch's own passes."""
     return _use_backend(request, monkeypatch)
 
 

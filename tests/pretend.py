@@ -7,6 +7,7 @@ Its tensors wrap CPU tensors. To torch's C++ they are on the meta device, so no 
 import collections
 import contextlib
 import dataclasses
+import math
 import types
 from typing import NamedTuple
 from unittest import mock
@@ -27,6 +28,11 @@ _WAITS = {aten._local_scalar_dense, aten.nonzero, aten._linalg_check_errors, ate
 _WAITS |= {aten._linalg_eigh, aten._linalg_svd, aten._unique2, aten.unique_dim, aten.bincount}
 _PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
 _VECTOR_PRODUCTS = {aten.mv, aten.addmv}
+# These touch only the entries that they index, each in a memory transaction of its own.
+_SCATTERS, _TRANSACTION = {aten.scatter_, aten.scatter_add_, aten.gather}, 32
+# An A100's tensor cores round toward zero after so many terms. An H100's take twice as many.
+_TERMS_PER_ROUNDING = 8
+_MOST_ROUNDINGS = 4  # that are carried out, of each sum
 # Flops of a factorisation, over the cube of its side.
 _FACTORISATIONS = {aten.linalg_cholesky_ex: 1 / 3, aten._linalg_eigh: 9, aten._linalg_svd: 20}
 
@@ -43,9 +49,10 @@ class Work(NamedTuple):
 @dataclasses.dataclass
 class Counts:
     operations: int = 0  # not counting views and allocations
-    reads: int = 0
+    reads: int = 0  # the times that the host waits, for a value or for an upload
     uploaded: int = 0  # bytes
     pinned: int = 0  # those of them that came from pinned memory
+    overlapped: int = 0  # and those that a second stream copied
     downloaded: int = 0
     peak: int = 0  # the most bytes alive at once, of those allocated since the counts were reset
     work: list = dataclasses.field(default_factory=list)
@@ -86,6 +93,9 @@ class Held(torch.Tensor):
 
     def __repr__(self):
         return f"Held({self.kind}, {tuple(self.shape)}, {self.dtype})"
+
+    def record_stream(self, stream):
+        pass
 
     def tolist(self):
         return self.detach().cpu().tolist()
@@ -130,10 +140,29 @@ def _renamed(value):
     return META if is_named else value
 
 
+class _Streams:
+    """Stands for CUDA's streams and events. Waiting for an event leaves later work running."""
+
+    def __init__(self):
+        self.is_aside = False
+        self.in_flight = {}
+
+    @contextlib.contextmanager
+    def aside(self, stream):
+        with mock.patch.object(self, "is_aside", True):
+            yield
+
+    def wait_stream(self, other):
+        self.in_flight.clear()
+
+    def record_event(self):
+        return types.SimpleNamespace(synchronize=lambda: None)
+
+
 class _Running(TorchDispatchMode):
-    def __init__(self, counts):
+    def __init__(self, counts, streams, limit):
         super().__init__()
-        self.counts = counts
+        self.counts, self.streams, self.limit = counts, streams, limit
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs, packet = dict(kwargs or {}), operator.overloadpacket
@@ -146,12 +175,15 @@ class _Running(TorchDispatchMode):
         if target is not None:
             kwargs["device"] = torch.device("cpu")
         plain = tree_map(lambda it: it.held if isinstance(it, Held) else it, (args, kwargs))
+        if any(id(it) in self.streams.in_flight for it in inputs):
+            raise RuntimeError(f"{operator} did not wait for another stream's copy.")
         result = _computed(operator, *plain)
         stays = isinstance(args[0], Held) if packet is aten.copy_ else target in (None, META)
         if stays:
             self._allocated(result, inputs)
         if packet in _MOVES and stays != isinstance(source := inputs[-1], Held):
-            self._transfer(source, result, stays)
+            is_async = kwargs.get("non_blocking") or (packet is aten.copy_ and any(args[2:]))
+            self._transfer(source, result, stays, waits=not is_async)
         elif not (operator.is_view or packet in _ALLOCATIONS):
             self._count(packet, plain[0], inputs, result)
 
@@ -162,18 +194,22 @@ class _Running(TorchDispatchMode):
             is_same = same is not None and same.shape == value.shape and not operator.is_view
             return same if is_same else Held(value)
 
-        return tree_map(wrapped, result)
+        result = tree_map(wrapped, result)
+        if self.streams.is_aside:
+            self.streams.in_flight[id(result)] = result
+        return result
 
-    def _transfer(self, source, result, is_upload):
-        self.counts.work.append(Work(0, "bus", result.nbytes, not is_upload))
+    def _transfer(self, source, result, is_upload, waits):
+        self.counts.work.append(Work(0, "bus", result.nbytes, waits))
+        self.counts.reads += waits and (Held.kind == "cuda" or not is_upload)
         if is_upload:
             self.counts.uploaded += result.nbytes
             self.counts.pinned += result.nbytes * getattr(source, "pretends_pinned", False)
+            self.counts.overlapped += result.nbytes * self.streams.is_aside
         elif Held.kind == "mps" and result.dtype == torch.float64:
             raise TypeError("MPS cannot move a tensor and cast it to float64 in one step.")
         else:
             self.counts.downloaded += source.nbytes
-            self.counts.reads += 1
         self.counts.operations += 1
 
     def _count(self, packet, args, inputs, result):
@@ -193,7 +229,10 @@ class _Running(TorchDispatchMode):
                 outputs[0].numel() * outputs[0].shape[-2] * (1 + (packet is aten.cholesky_solve))
             )
         touched = 2 * outputs if packet in (aten.index, aten.index_select) else inputs + outputs
-        self.counts.work.append(Work(flops, dtype, sum(it.nbytes for it in touched), waits))
+        size = sum(it.nbytes for it in touched)
+        if packet in _SCATTERS:
+            size = min(size, 3 * _TRANSACTION * args[2].numel())
+        self.counts.work.append(Work(flops, dtype, size, waits))
 
     def _allocated(self, result, inputs):
         old = {(it.held if isinstance(it, Held) else it).untyped_storage()._cdata for it in inputs}
@@ -201,6 +240,8 @@ class _Running(TorchDispatchMode):
         for it in tree_leaves(result):
             if isinstance(it, torch.Tensor) and it.untyped_storage()._cdata not in old:
                 alive[StorageWeakRef(it.untyped_storage())] = it.untyped_storage().nbytes()
+        if sum(alive.values()) > self.limit:
+            raise torch.OutOfMemoryError("CUDA out of memory, on a pretend card.")
         self.counts.alive, self.counts.peak = alive, max(self.counts.peak, sum(alive.values()))
 
 
@@ -222,7 +263,7 @@ def _computed(operator, args, kwargs):
     if packet is aten._linalg_svd:  # the CPU refuses cuSOLVER's drivers
         return operator(*args)
     if packet in _PRODUCTS and operator._overloadname == "dtype":
-        return packet(args[0].float(), args[1].float())
+        return _on_tensor_cores(packet, args[0].float(), args[1].float())
     if packet in _PRODUCTS and _rounds(packet, args[-1]):
         args = (*args[:-2], *map(_in_tf32, args[-2:]))
     if packet is aten.linalg_solve_triangular and _rounds(aten.mm, args[0]):
@@ -230,6 +271,22 @@ def _computed(operator, args, kwargs):
         # Which of a solve's products then round is not documented, so this takes the worst case.
         args = tuple(map(_in_tf32, args))
     return operator(*args, **kwargs)
+
+
+def _on_tensor_cores(multiply, left, right):
+    """Sum toward zero. A stretch of roundings is taken at once, each losing half a last place."""
+    depth = left.shape[-1]
+    n_roundings = -(-depth // _TERMS_PER_ROUNDING)
+    stretch = -(-n_roundings // _MOST_ROUNDINGS)
+    step = max(stretch * _TERMS_PER_ROUNDING, 1)
+    total = multiply(left[..., :0], right[..., :0, :])
+    for start in range(0, depth, step):
+        part = multiply(left[..., start : start + step], right[..., start : start + step, :])
+        # The sum's sign and exponent, halfway through the stretch.
+        power = total.add(part, alpha=0.5).view(torch.int32).bitwise_and_(-(1 << 23))
+        lost = min(stretch, n_roundings - start // _TERMS_PER_ROUNDING) * 2**-24
+        total += part.sub_(power.view(torch.float32), alpha=lost)
+    return total
 
 
 def _in_tf32(values):
@@ -278,14 +335,19 @@ def _require_one_device(operator, args, inputs):
 
 
 @contextlib.contextmanager
-def pretending(kind, memory=16e9, tf32=False):
-    """Inside, `kind` ("cuda" or "mps") is a device. Gives the counts."""
-    counts = Counts()
-    card = types.SimpleNamespace(total_memory=16e9, name="a pretend card", major=8)
+def pretending(kind, memory=16e9, tf32=False, limit=math.inf):
+    """Inside, `kind` ("cuda" or "mps") is a device. Gives the counts.
+
+    It says that `memory` bytes are free, and runs out when `limit` bytes are alive.
+    """
+    counts, streams = Counts(), _Streams()
+    card = types.SimpleNamespace(total_memory=max(memory, 16e9), name="a pretend card", major=8)
     answers = {
         "cuda.get_device_properties": card,
         "cuda.mem_get_info": (memory, memory),
         "cuda.memory_reserved": 0,
+        "cuda.current_stream": streams,
+        "cuda.Stream": None,
         "cuda.memory_allocated": 0,
         "mps.recommended_max_memory": memory,
         "mps.current_allocated_memory": 0,
@@ -299,6 +361,7 @@ def pretending(kind, memory=16e9, tf32=False):
             stack.enter_context(mock.patch(f"torch.{name}", return_value=answer))
         stack.enter_context(mock.patch.object(Held, "kind", kind))
         stack.enter_context(mock.patch.object(torch.Tensor, "pin_memory", _pinned))
+        stack.enter_context(mock.patch("torch.cuda.stream", streams.aside))
         flags = torch.backends.cuda.matmul
         name, on = (
             ("fp32_precision", "tf32") if hasattr(flags, "fp32_precision") else ("allow_tf32", True)
@@ -307,5 +370,5 @@ def pretending(kind, memory=16e9, tf32=False):
             stack.callback(setattr, flags, name, getattr(flags, name))
             setattr(flags, name, on)
         stack.enter_context(_Naming())
-        stack.enter_context(_Running(counts))
+        stack.enter_context(_Running(counts, streams, limit))
         yield counts

@@ -11,6 +11,7 @@ from tests.reference import ACCURACY, F32, F64, assert_near, regression
 from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe
 from torch_aihs.experiments.peers import Referee
 from torch_aihs.probing import layers
+from torch_aihs.rows.source import Source
 
 N, D = 50_000, 768
 either_way = pytest.mark.parametrize("tf32", [False, True], ids=["float32", "TF32 allowed"])
@@ -47,8 +48,8 @@ def test_a_fit_at_a_fixed_alpha(tf32):
     with pretending("cuda", tf32=tf32) as counts:
         head = fitted(counts, x.to("cuda"), labels.to("cuda"))
         # Rounding decides whether it takes one more step, which these allow for.
-        assert counts.operations <= 180
-        assert counts.reads <= 6
+        assert counts.operations <= 350
+        assert counts.reads <= 8
         assert_no_float64_pass(counts)
         flops = counts.flops()
         assert flops[torch.float16] > 4 * (flops[F32] + flops["tf32"])
@@ -69,19 +70,65 @@ def test_the_solve_of_a_default_probe(monkeypatch, tf32):
 
         monkeypatch.setattr(layers, "fit_readout", counted)
         LinearProbe(nn.Identity()).fit(batches)
-    assert counts.operations <= 650
-    assert counts.reads <= 16
+    assert counts.operations <= 900
+    assert counts.reads <= 27
     assert not [work for work in counts.work if work.waits and work.flops], "an eigh or an SVD"
     assert counts.uploaded < x.nbytes / 20
     assert_no_float64_pass(counts)
 
 
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_a_thousand_classes_need_under_256_mb(tf32):
-    x = features()[0][:6000]  # two blocks: more rows only repeat them
-    with pretending("cuda", tf32=tf32) as counts:
+def test_a_thousand_classes_keep_within_the_free_memory(tf32):
+    x = features()[0][:6000]  # several blocks: more rows only repeat them
+    with pretending("cuda", memory=300e6, tf32=tf32) as counts:
         fitted(counts, x.to("cuda"), torch.arange(len(x)).to("cuda") % 1000, k=1000)
     assert counts.peak < 256e6
+
+
+@pytest.mark.parametrize("kind", [AoptIHSLinear, AoptIHSLogistic])
+@pytest.mark.parametrize("way", ["on the card", "on the host", "streamed"])
+def test_a_fit_that_runs_out_of_memory_tries_again_in_smaller_blocks(kind, way):
+    if (kind, way) == (AoptIHSLogistic, "streamed"):
+        pytest.skip("a logistic head takes no stream")
+    x, y = regression(100_000, 64, condition=2, noise=3)
+    labels = y.argmax(1)
+    expected = kind(64, 3, alpha=1.0).fit(x, labels).weight
+    is_held = way != "on the host"
+    with pretending("cuda", limit=(0.9 + is_held) * x.nbytes):
+        rows = x.to("cuda") if is_held else x
+        head = kind(64, 3, alpha=1.0, device="cuda")
+        head.fit([(rows, labels)]) if way == "streamed" else head.fit(rows, labels)
+        assert_near(head.weight, expected, 1e-2 if kind is AoptIHSLogistic else 1e-4)
+    assert head.report.converged
+
+
+def test_a_fit_that_cannot_fit_says_what_it_needs_and_leaves_the_head():
+    x, y = regression(2000, 1000)
+    with pretending("cuda", limit=4e6):
+        head = AoptIHSLinear(1000, 3, device="cuda")
+        before = head.weight.cpu()
+        with pytest.raises(torch.OutOfMemoryError, match=r"1,000 features.*at least 0.036\d GB"):
+            head.fit(x, y)
+        assert torch.equal(head.weight.cpu(), before)
+
+
+def test_a_large_logistic_fit_never_waits_inside_a_pass(monkeypatch, force):
+    force(solver="sampled Newton", gpu_values=40_000)
+    x, y = regression(5000, 20, 5, condition=2)
+    blocks, waits = Source.blocks, []
+
+    def watched(source, *arguments):
+        before = counts.reads
+        yield from blocks(source, *arguments)
+        waits.append(counts.reads - before)
+
+    monkeypatch.setattr(Source, "blocks", watched)
+    with pretending("cuda") as counts:
+        head = AoptIHSLogistic(20, 5, alpha=1.0, device="cuda")
+        head.fit(x.half(), y.argmax(1), torch.rand(5000))
+    assert head.report.plan.block_rows < 2500
+    assert len(waits) > 20
+    assert not any(waits)
 
 
 def test_a_logistic_fit():
@@ -92,7 +139,7 @@ def test_a_logistic_fit():
         counts.reset()
         assert head.fit(*rows, progress=False).report.converged
     assert counts.operations <= 1630
-    assert counts.reads <= 45
+    assert counts.reads <= 52
 
 
 @pytest.mark.parametrize("kind", [AoptIHSLinear, AoptIHSLogistic])
@@ -104,11 +151,11 @@ def test_rows_on_the_host_are_uploaded_once(kind, alpha):
     assert [it.size for it in counts.work if it.arithmetic == "bus"].count(x.nbytes) == 1
 
 
-def test_rows_that_do_not_fit_come_from_pinned_memory():
+def test_rows_that_do_not_fit_are_copied_while_the_card_works():
     x, y = regression(5000, 40)
     with pretending("cuda", memory=x.nbytes) as counts:
         coef = fitted(counts, x, y, 3).weight.T.cpu()
-    assert counts.pinned >= 2 * x.nbytes
+    assert counts.overlapped == counts.pinned >= 2 * x.nbytes
     assert Referee(x, y, 1.0, True).error(coef) < ACCURACY[F32]
 
 

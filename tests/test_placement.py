@@ -1,5 +1,7 @@
 """Work goes to the device that is named, on the pretend one, and gives the host's results."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -109,3 +111,17 @@ def test_a_decoder_keeps_keys_and_values_only_if_it_is_asked_to():
     asked = FeatureExtractor(model, progress=False).extract([batch | {"use_cache": True}])
     assert caches[-1] is not None
     torch.testing.assert_close(plain.features[""], asked.features[""])
+
+
+@pytest.mark.parametrize("metric", ["accuracy", "auroc", "mean_per_class_recall"])
+def test_permutations_run_on_the_device_and_give_the_hosts_p_values(metric):
+    x, labels = torch.randn(200, 4), torch.arange(200) % 2
+    features = FeatureSet(x + 0.1 * labels[:, None], labels)
+    study = functools.partial(sweep, features, metric=metric, progress=False)
+    (expected,) = study(permutations=49).rows
+    with pretending("cuda") as counts:
+        study(device="cuda")
+        of_fit = counts.operations
+        (found,) = study(permutations=49, device="cuda").rows
+    assert counts.operations > 2 * of_fit + 3 * 49
+    assert found["p_value"] == expected["p_value"]

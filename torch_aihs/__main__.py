@@ -12,6 +12,7 @@ from torch_aihs.experiments.paper.food import read_foods
 from torch_aihs.experiments.paper.study import DEFAULT_REPLICATIONS, EXHIBITS, Study
 
 _EXTRAS = {"sklearn": "sklearn", "transformers": "pretrained"}
+_LEAST_ROWS = 30_000  # with fewer, some of the race's classes would have no example
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.command == "demo":
             demo(options.data, options.backbone, options.device)
         elif options.command == "check":
-            if not check(options.device):
+            if not check(options.device, options.rows):
                 parser.exit(1)
         else:
             _reproduce(options)
@@ -37,7 +38,10 @@ def _parser() -> argparse.ArgumentParser:
     show = commands.add_parser("demo", help="fit a head on real images, beside its peers")
     show.add_argument("--data", type=Path, metavar="DIR", help="Fashion-MNIST's four IDX files")
     show.add_argument("--backbone", metavar="NAME", help="a model such as microsoft/resnet-50")
-    test = commands.add_parser("check", help="name the backend, and test its accuracy and speed")
+    test = commands.add_parser("check", help="test the accuracy, and race the usual rivals")
+    test.add_argument(
+        "--rows", type=_rows, help="of the race (default: 120000 on CUDA, else 30000)"
+    )
     make = commands.add_parser("reproduce", help="make the paper's tables and figures")
     make.add_argument("names", nargs="*", help=f"any of {', '.join(EXHIBITS)} (default: all)")
     make.add_argument(
@@ -63,6 +67,12 @@ def _device(name: str) -> str:
         reason = str(error).splitlines()[0]
         raise argparse.ArgumentTypeError(f"torch cannot use {name!r}: {reason}") from None
     return name
+
+
+def _rows(text: str) -> int:
+    if not text.isdecimal() or int(text) < _LEAST_ROWS:
+        raise argparse.ArgumentTypeError(f"pass a whole number of at least {_LEAST_ROWS}")
+    return int(text)
 
 
 def _reproduce(options: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 from tests.pretend import pretending
 from tests.reference import DATA, assert_near, exact, needs_data
-from torch_aihs import lstsq
+from torch_aihs import hadamard_transform
 from torch_aihs.__main__ import main
 from torch_aihs.experiments import check, images
 from torch_aihs.experiments.paper.food import read_foods
@@ -35,12 +35,18 @@ def test_the_demo_falls_back_to_the_digits_and_says_so(monkeypatch, tmp_path, ca
 @pytest.mark.parametrize("kind", ["cpu", "cuda", "mps"])
 def test_check_names_the_backend_and_fails_on_a_wrong_answer(monkeypatch, capsys, kind):
     monkeypatch.setattr(check, "_SHAPES", [(3000, 40, 3)])
+    for name in ("_ON_CUDA", "_ELSEWHERE"):
+        monkeypatch.setattr(check, name, check.Sizes(900, 16, (2, 3, 40), 4))
+    monkeypatch.setattr(check, "_SETTLE_SECONDS", 0)
+    monkeypatch.setattr(check, "_ROUNDS", 1)
     with pretending("cuda" if kind == "cpu" else kind):
         main(["check", "--device", kind])
         assert re.search(
-            r"backend: \w+, because .*3,000 × 40 × 3.*passed", capsys.readouterr().out, re.S
+            r"backend: \w+, because .*3,000 × 40 × 3.*auto.*L-BFGS.*a copy.*passed",
+            capsys.readouterr().out,
+            re.S,
         )
-        monkeypatch.setattr(check, "lstsq", lambda x, y, **_: lstsq(x, y, alpha=10.0))
+        monkeypatch.setattr(check, "hadamard_transform", lambda x: 1.001 * hadamard_transform(x))
         with pytest.raises(SystemExit, match="1"):
             main(["check", "--device", kind])
     assert "FAILED" in capsys.readouterr().out

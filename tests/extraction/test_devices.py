@@ -1,5 +1,10 @@
 """Backbones that are spread over devices, offloaded, quantised or short of memory."""
 
+import functools
+import threading
+import time
+
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -8,6 +13,8 @@ from torchmetrics import MeanSquaredError
 from tests.pretend import pretending
 from tests.probing.helpers import batches, blobs, one_warning, probe_of
 from tests.reference import assert_near
+from torch_aihs import FeatureExtractor
+from torch_aihs.extraction.fingerprints import Snapshot, of_batch
 
 
 class Spread(nn.Module):
@@ -101,3 +108,79 @@ def test_a_users_metric_of_float64_targets_on_mps():
     with pretending("mps"):
         loader = [(x.to("mps"), x[:, 0].double())]
         assert probe_of(alpha=1e-3).fit(loader).evaluate(loader, MeanSquaredError()).item() < 1e-6
+
+
+class Deep(nn.Module):
+    def __init__(self, depth):
+        super().__init__()
+        torch.manual_seed(0)
+        self.blocks = nn.ModuleList(nn.Linear(8, 8) for _ in range(depth))
+
+    def forward(self, x, attention_mask):
+        for block in self.blocks:
+            x = block(x)
+        return x
+
+
+def padded_batches(count):
+    generator = torch.Generator().manual_seed(0)
+    mask = (torch.arange(6) < torch.tensor([6, 3, 4, 5])[:, None]).long()
+    draw = functools.partial(torch.randn, 4, 6, 8, generator=generator)
+    return [{"x": draw(), "attention_mask": mask} for _ in range(count)]
+
+
+@pytest.mark.parametrize("pool", ["mean", "last", "tokens"])
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_further_batches_cost_no_wait_for_each_layer(tmp_path, pool, is_stored):
+    def extracted(count, device):
+        extractor = FeatureExtractor(Deep(5).to(device), "all", pool, progress=False)
+        folder = tmp_path / f"{count}-{device}" if is_stored else None
+        return extractor.extract(padded_batches(count), folder).features["blocks.4"].cpu()
+
+    with pretending("cuda") as counts:
+        extracted(8, "cuda")
+        of_few = counts.reads
+        found = extracted(24, "cuda")
+    assert counts.reads - 2 * of_few <= 16 * (pool == "tokens")  # whose masks the host needs
+    assert_near(found, extracted(24, "cpu"), 1e-6)
+
+
+def test_a_fault_is_found_in_its_own_batch_and_the_earlier_ones_are_kept(tmp_path):
+    loader = padded_batches(12)
+    loader[9]["x"][2, 0] = torch.nan
+    with pretending("cuda"):
+        extractor = FeatureExtractor(Deep(2).to("cuda"), progress=False)
+        with pytest.raises(ValueError, match=r"batch 9.*non-finite"):
+            extractor.extract(loader, tmp_path)
+    (journal,) = tmp_path.glob("*/journal.jsonl")
+    assert len(journal.read_text().splitlines()) == 1 + 9
+
+
+def test_batches_are_hashed_by_other_threads_though_the_loader_reuses_its_tensor(
+    monkeypatch, tmp_path
+):
+    threads, fingerprint = set(), Snapshot.fingerprint
+
+    def late(snapshot):
+        threads.add(threading.current_thread())
+        time.sleep(0.02)
+        return fingerprint(snapshot)
+
+    def reusing(reused):
+        for x in loader:
+            yield reused.copy_(x)
+
+    monkeypatch.setattr(Snapshot, "fingerprint", late)
+    loader = list(torch.randn(6, 4, 8))
+    with pretending("cuda"):
+        extractor = FeatureExtractor(nn.Linear(8, 8).to("cuda"), progress=False)
+        extractor.extract(reusing(torch.empty(4, 8)), tmp_path)
+        assert len(extractor.extract(loader, tmp_path)) == 24  # other hashes would be refused
+    assert threading.current_thread() not in threads
+    assert not any(thread.is_alive() for thread in threads)
+
+
+def test_a_batch_has_the_fingerprint_that_folders_of_version_1_hold():
+    tensors = {"ids": torch.arange(24).view(4, 6).T, "half": torch.ones(3, dtype=torch.bfloat16)}
+    odd = torch.eye(3).to_sparse(), torch.tensor(2.0), torch.zeros(0, 2), torch.arange(8)[::2][:1]
+    assert of_batch((tensors, np.arange(5.0), ["a", b"b" * 70_000], *odd)) == "130e349a75549514"

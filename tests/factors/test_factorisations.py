@@ -12,6 +12,7 @@ from torch_aihs.factors.qr import by_qr
 from torch_aihs.factors.rank import by_eigenvectors
 from torch_aihs.inputs.data import check_data
 from torch_aihs.preconditioners.sketched import Sketched
+from torch_aihs.rows.design import Rounding
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import weighted_targets
 
@@ -27,9 +28,9 @@ def after_a_search(design, alphas):
 
 
 BUILDERS = {
-    "cholesky": lambda it, alphas: GramFactor(it, it.scatter().xx, it.working_dtype).inverse(
-        alphas
-    ),
+    "cholesky": lambda it, alphas: GramFactor(
+        it, it.scatter().xx, Rounding(it.working_dtype)
+    ).inverse(alphas),
     "eigenvectors": lambda it, alphas: factor_of(it).pseudo_inverse(alphas, lambda *_: True),
     "qr": by_qr,
     "row space": by_dual_form,
@@ -120,7 +121,9 @@ def test_a_factor_is_trusted_only_clear_of_its_products_noise(products, noise, i
         for pair in range(0, 2 * small, 2):
             gram[pair, pair + 1] = gram[pair + 1, pair] = 1 - eigenvalue
         scale = 10 ** torch.linspace(-3, 3, 32, dtype=F64)
-        return trusted_factor(design, gram * scale * scale[:, None], 0, products, is_exact)
+        return trusted_factor(
+            design, gram * scale * scale[:, None], 0, Rounding(products), is_exact
+        )
 
     assert factor(noise / 2) is None
     assert factor(-0.1) is None

@@ -1,10 +1,10 @@
-"""The compiled solver of small problems, and the class sums, against their twins."""
+"""The compiled solver of small problems against its twin, and the class sums."""
 
 import pytest
 import torch
 
 from tests.kernels.test_passes import F32, F64, PRECISIONS, assert_close, exact, make_block, zeros
-from torch_aihs.kernels.classes import class_sums, class_sums_twin
+from torch_aihs.kernels import passes_on
 from torch_aihs.kernels.direct import direct, direct_twin, empty_answers
 from torch_aihs.kernels.system import Problems
 
@@ -28,10 +28,9 @@ def test_direct_matches_the_twin(compiled, shape, dtype, plain):
 
 @pytest.mark.parametrize(("stored", "working"), PRECISIONS)
 @pytest.mark.parametrize("shape", [(0, 5, 2), (7, 3, 40), (3000, 47, 11)], ids=str)
-def test_class_sums_are_the_products_with_one_hot_rows(compiled, shape, stored, working):
+def test_class_sums_are_the_products_with_one_hot_rows(backend, shape, stored, working):
     _, d, k = shape
     block = make_block(*shape, stored, working, labels=True, weighted=stored == F32)
     rows = exact(block)._replace(y_shift=zeros(k)).augmented()
-    for kernel in (class_sums, class_sums_twin):
-        kernel(block, sums := zeros(k, d + 1))
-        assert_close(sums, rows[:, d + 1 :].T @ rows[:, : d + 1], working)
+    passes_on(block.x.device).class_sums(block, sums := zeros(k, d + 1))
+    assert_close(sums, rows[:, d + 1 :].T @ rows[:, : d + 1], working)

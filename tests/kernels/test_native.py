@@ -13,9 +13,11 @@ from tests.kernels.test_passes import F32, F64, assert_close, make_block, run_fu
 from torch_aihs import lstsq
 from torch_aihs.kernels import backend, native
 from torch_aihs.kernels.block import Mixture
-from torch_aihs.kernels.fused import fused, fused_twin
-from torch_aihs.kernels.mix import mix
+from torch_aihs.kernels.compiled import CompiledPasses
 from torch_aihs.kernels.native import available_backends
+from torch_aihs.kernels.portable import TorchPasses
+
+fused, mix = CompiledPasses().fused, CompiledPasses().mix
 
 
 def misaligned(n, d):
@@ -42,9 +44,9 @@ LAYOUTS = {
 @pytest.mark.parametrize(("n", "d"), [(1, 1), (128, 15), (256, 17), (131, 33)])
 def test_any_layout_is_read_correctly(compiled, layout, n, d):
     block = make_block(n, d, 2)._replace(x=LAYOUTS[layout](n, d))
-    coef = torch.randn(d, 2).T
+    coef = torch.randn(d, 2, dtype=F64).T
     clean = block._replace(x=block.x.clone().double(), dtype=F64)
-    expected = run_fused(fused_twin, clean, coef, zeros(2))[0]
+    expected = run_fused(TorchPasses().fused, clean, coef, zeros(2))[0]
     assert_close(run_fused(fused, block, coef, zeros(2))[0], expected, F32)
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 
 from tests.reference import ACCURACY, F32, F64, assert_near, error, regression
 from torch_aihs import AoptIHSLinear
-from torch_aihs.rows import stored
+from torch_aihs.kernels import passes_on
 from torch_aihs.solvers import AoptIHS
 
 
@@ -90,15 +90,16 @@ def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(
     careful, monkeypatch, force, kernel
 ):
     head = AoptIHSLinear(12, 3).fit(*regression())
-    before, report, calls, run = head.weight.clone(), head.report, [], getattr(stored, kernel)
+    passes = type(passes_on(head.weight.device))
+    before, report, calls, run = head.weight.clone(), head.report, [], getattr(passes, kernel)
 
-    def interrupted(block, *arguments):
+    def interrupted(self, block, *arguments):
         calls.append(len(block.x))
-        run(block, *arguments)
+        run(self, block, *arguments)
         signal.raise_signal(signal.SIGINT)
 
     force(block_flops=1 << 18)
-    monkeypatch.setattr(stored, kernel, interrupted)
+    monkeypatch.setattr(passes, kernel, interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         head.fit(*regression(50_000))

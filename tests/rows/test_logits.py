@@ -5,7 +5,7 @@ import torch
 
 from tests.reference import F64
 from torch_aihs.inputs.data import check_data
-from torch_aihs.kernels.thinned import Thinned
+from torch_aihs.kernels.hessians import Thinned
 from torch_aihs.rows import logits
 from torch_aihs.rows.stored import StoredDesign
 

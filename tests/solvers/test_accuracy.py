@@ -194,3 +194,19 @@ def test_past_two_billion_elements_and_sixteen_million_rows():
     for remainder in ("exact", "sketch"):
         solution = lstsq(x, y, solver=AoptIHS(remainder=remainder))
         torch.testing.assert_close(solution.coef, 2 * coef, rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "binary"])
+def test_torch_loses_no_digits_by_centring_afterwards(monkeypatch, force, kind):
+    """Uncentred residuals of one-hot targets all end in the same bits, which biases their sums."""
+    monkeypatch.setenv("TORCH_AIHS_KERNELS", "torch")
+    force(precision=F32)
+    x, y = regression(100_000, 64, 10, condition=300, mean=0.3)
+    x = x if kind == "continuous" else (x > 0.3).float()
+    head = AoptIHSLinear(64, 10, solver=AoptIHS(remainder="exact")).fit(x, y.argmax(1))
+    one_hot = torch.nn.functional.one_hot(y.argmax(1))
+    assert (
+        error(head.weight.T, x, one_hot, float(head.report.alpha), True)
+        < 2 * head.report.error.max()
+    )
+    assert head.report.notes == ()

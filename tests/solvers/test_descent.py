@@ -6,6 +6,7 @@ import torch
 from tests.reference import F64, both_dtypes, error, regression
 from tests.solvers.test_accuracy import TOL, hard_problem
 from torch_aihs import ConvergenceWarning, lstsq
+from torch_aihs.kernels import passes_on
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.rows import stored
 from torch_aihs.solvers import AccIHS, AoptIHS, PwGradient
@@ -25,8 +26,9 @@ def test_steps_that_only_stir_the_rounding_are_cut_short(solver):
 def test_a_finished_target_costs_nothing_more(monkeypatch):
     x, y = regression(4000, 30, 3, F64)
     y[:, 1] = x.sum(1)  # with no residual, the sketched solution is already right
-    widths, fused = [], stored.fused
-    monkeypatch.setattr(stored, "fused", lambda *a: widths.append(len(a[1])) or fused(*a))
+    passes = type(passes_on(x.device))
+    widths, fused = [], passes.fused
+    monkeypatch.setattr(passes, "fused", lambda *a: widths.append(len(a[2])) or fused(*a))
     solution = lstsq(x, y, solver=AoptIHS(300, "sketch"))
     assert error(solution.coef, x, y) < 1e-11
     assert len(widths) > 10

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torch_aihs.evaluation.metrics import METRICS, TIE
 from torch_aihs.evaluation.predictions import Predictions
+from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.transfer import sent
 
 # The standard errors by which neighbours must differ more than by chance, to count as pairs.
 _OPPOSED = 4
@@ -38,21 +40,26 @@ class Shuffles:
             order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)
         ]
 
-    def scores(self, metric: str, predictions: Predictions) -> Tensor:
-        """Score the real labels, and then each shuffle. Higher is better."""
+    def scores(self, metric: str, predictions: Predictions, device: torch.device) -> Tensor:
+        """Score the real labels, and then each shuffle, on the device. Higher is better."""
+        # CUDA has no running sum that repeats its bits, and the rankings' metrics need one.
+        is_refused = torch.are_deterministic_algorithms_enabled()
+        device = torch.device("cpu") if is_refused else float64_device(device)
         function = METRICS[metric]
-        draws = predictions.by_fit()
-        shares = predictions.shares
-        sums = [sum(function(own, y, shares) for own in draws) for y in self._labels()]
+        draws = [sent(outputs, device) for outputs in predictions.by_fit()]
+        shares = sent(predictions.shares, device)
+        y = sent(self._y, device)
+        shuffled = (y[sent(torch.from_numpy(rows), device)] for rows in self._orders())
+        scores = [function(own, labels, shares) for labels in shuffled for own in draws]
         sign = -1 if metric == "mse" else 1
-        return sign * torch.tensor(sums, dtype=torch.float64, device="cpu")
+        return sign * torch.stack(scores).view(-1, len(draws)).sum(1).cpu()
 
-    def _labels(self) -> Iterator[Tensor]:
-        """Yield the real labels, and then each shuffle of them.
+    def _orders(self) -> Iterator[np.ndarray]:
+        """Yield the rows in order, and then each shuffle of them, which is the same on any device.
 
         Groups with one label each trade it. Any others trade with groups of their own size.
         """
-        yield self._y
+        yield np.arange(len(self._y))
         generator = np.random.default_rng(self._seed)
         for _ in range(self._count):
             if self._are_whole:
@@ -62,7 +69,7 @@ class Shuffles:
                 for block in self._blocks:
                     traded = generator.permutation(block)
                     rows[block] = generator.permuted(traded, axis=1) if self._are_pairs else traded
-            yield self._y[torch.from_numpy(rows)]
+            yield rows
 
 
 def _are_opposed(y: Tensor, order: np.ndarray, of_row: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""Simulated regressions."""
+"""Simulated regressions and classes."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torch_aihs.inputs.options import require_choice, require_integer
+
+_PIECE = 8192  # rows
 
 
 class Simulated(NamedTuple):
@@ -81,3 +83,14 @@ def simulate(
     x, beta, noise = (torch.from_numpy(part).to(device) for part in drawn)
     x -= x.mean(0)
     return Simulated(x, x @ beta + 3 * (noise - noise.mean()), beta)
+
+
+def classes(n: int, d: int, k: int) -> tuple[Tensor, Tensor]:
+    """Return float32 features and their labels: Gaussian classes, about a mean of half a spread."""
+    generator = np.random.default_rng(0)
+    labels = generator.integers(k, size=n)
+    centres = 0.5 + 0.1 * generator.standard_normal((k, d), np.float32)
+    x = generator.standard_normal((n, d), np.float32)
+    for start in range(0, n, _PIECE):
+        x[start : start + _PIECE] += centres[labels[start : start + _PIECE]]
+    return torch.from_numpy(x), torch.from_numpy(labels)

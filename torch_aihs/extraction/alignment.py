@@ -10,6 +10,8 @@ from torch_aihs.extraction.batches import Batch
 from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.extraction.padding import ByLayer
+from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.kernels.transfer import to_host
 
 
 class Shape(NamedTuple):
@@ -36,7 +38,9 @@ class Aligned(NamedTuple):
     def rows_of(self, values: Tensor) -> Tensor:
         """`values` may be the features of the first examples alone."""
         rows = values.flatten(0, -2)
-        return rows if self.kept is None else rows[self.kept[: len(rows)].to(rows.device)]
+        if self.kept is None:
+            return rows
+        return rows_of(rows, self.kept[: len(rows)].nonzero()[:, 0])  # a mask would cost a wait
 
 
 def shape_of(by_layer: ByLayer, views: int) -> Shape:
@@ -46,8 +50,8 @@ def shape_of(by_layer: ByLayer, views: int) -> Shape:
             f"The layers must have the same rows or tokens, and theirs have the shapes "
             f"{sorted(grids)}. Probe them one at a time."
         )
-    masks = [layer.real.flatten().cpu() for layer in by_layer.values() if layer.real is not None]
-    return Shape(grids.pop(), views, torch.stack(masks).all(0) if masks else None)
+    masks = [layer.real.flatten() for layer in by_layer.values() if layer.real is not None]
+    return Shape(grids.pop(), views, torch.stack(to_host(*masks)).all(0) if masks else None)
 
 
 def aligned(shape: Shape, batch: Batch, n_leading: int) -> Aligned:

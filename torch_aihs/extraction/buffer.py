@@ -102,6 +102,10 @@ class DeviceBuffer(Buffer):
         self._parts = list[Tensor]()
         self._room: float | None = None
 
+    @property
+    def is_on_host(self) -> bool:
+        return self._room is not None and self._room <= 0
+
     def append(self, rows: Tensor) -> None:
         if self._room is None:
             self._room = self._share * budget_of(rows.device).spare_bytes(with_cache=False)

@@ -24,6 +24,7 @@ from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pooling import Features, Pool, Pools
 from torch_aihs.extraction.reading import Reading, Remedy
+from torch_aihs.kernels.transfer import sent
 
 T = TypeVar("T")
 
@@ -221,7 +222,11 @@ class Extractor:
         def moved(name: str, value: Any) -> Any:
             if isinstance(value, nn.utils.rnn.PackedSequence):
                 return value.to(device or value.data.device)  # type: ignore[arg-type]
-            return value.to(device, copy=copy) if isinstance(value, Tensor) else value
+            if not isinstance(value, Tensor):
+                return value
+            if device is not None and device != value.device:
+                return sent(value, device)
+            return value.clone() if copy else value
 
         call = call.map(moved)
         entry: Callable[..., Any] = modules.runnable(backbone)

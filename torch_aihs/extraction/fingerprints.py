@@ -2,10 +2,11 @@
 
 import functools
 import hashlib
+import os
 import pickle
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -76,30 +77,55 @@ def of_sampled_weights(backbone: nn.Module) -> str:
 
 
 def of_batch(batch: Any) -> str:
-    digest = hashlib.sha256()
-    pickler = _ByValue(types.SimpleNamespace(write=digest.update), protocol=4)
-    pickler.fast = True  # or the bytes would depend on which objects are shared
-    try:
-        pickler.dump(batch)
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
-        raise TypeError(
-            f"a folder must recognise its batches, and this one cannot be hashed: {error}. Leave "
-            "out what the backbone does not take, with unpack=."
-        ) from None
-    return digest.hexdigest()[:_LENGTH]
+    return Snapshot(batch).fingerprint()
 
 
-class _ByValue(pickle.Pickler):
-    """It only feeds a hash. Nothing is ever unpickled."""
+class Snapshot(pickle.Pickler):
+    """A copy of a batch, for any thread to hash later, since a loader may reuse its tensors.
+
+    Nothing is ever unpickled. The pickle has a token in the place of each array's digest.
+    """
+
+    def __init__(self, batch: Any) -> None:
+        self._pickled = bytearray()
+        self._digests: dict[bytes, Callable[[], bytes]] = {}
+        super().__init__(types.SimpleNamespace(write=self._pickled.extend), protocol=4)
+        self.fast = True  # or the bytes would depend on which objects are shared
+        try:
+            self.dump(batch)
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
+            raise TypeError(
+                f"a folder must recognise its batches, and this one cannot be hashed: {error}. "
+                "Leave out what the backbone does not take, with unpack=."
+            ) from None
+
+    def fingerprint(self) -> str:
+        end = 0
+        for token, digest in self._digests.items():
+            start = self._pickled.index(token, end)
+            end = start + len(token)
+            self._pickled[start:end] = digest()
+        return hashlib.sha256(self._pickled).hexdigest()[:_LENGTH]
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            return _of_tensor(value)
+            copy = value if value.is_meta else value.detach().to("cpu", copy=True)
+            return self._token_for(lambda: _of_tensor(copy))
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-            return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
+            data = value.tobytes()
+            return (
+                str(value.dtype),
+                value.shape,
+                self._token_for(lambda: hashlib.sha256(data).digest()),
+            )
         if isinstance(value, Mapping):
             return sorted(value.items(), key=lambda item: str(item[0]))
         return None
+
+    def _token_for(self, digest: Callable[[], bytes]) -> bytes:
+        token = os.urandom(hashlib.sha256().digest_size)
+        self._digests[token] = digest
+        return token
 
 
 def _weights(backbone: nn.Module) -> Iterator[tuple[str, Tensor]]:
@@ -122,7 +148,9 @@ def _of_tensor(tensor: Tensor) -> bytes:
     elif not tensor.is_meta:
         digest.update(repr(tuple(tensor.shape)).encode())
         for block in tensor.detach().flatten().split(budget_of().block_values):
-            values = block.to("cpu", memory_format=torch.contiguous_format, copy=True)
+            values = block.cpu().resolve_conj().resolve_neg()
+            if values.stride() != (1,):
+                values = values.clone(memory_format=torch.contiguous_format)
             digest.update(values.view(torch.uint8).numpy().data)
     return digest.digest()
 

@@ -19,6 +19,7 @@ from torch_aihs.planning.budget import budget_of
 T = TypeVar("T")
 
 
+OWN_THREADS = "torch_aihs"  # how their names start
 _QUIET_THREADS = "tqdm", "ipykernel", "IPython"
 
 _LOCK = threading.RLock()
@@ -202,11 +203,14 @@ def _rewinding(device: torch.device) -> Iterator[None]:
 
 
 def _is_only_thread() -> bool:
-    """True if the only other threads are of progress bars and notebooks, which draw nothing."""
+    """True if the only other threads are ours, or of bars and notebooks, which draw nothing."""
     others = (
         thread for thread in threading.enumerate() if thread is not threading.current_thread()
     )
-    return all(type(thread).__module__.startswith(_QUIET_THREADS) for thread in others)
+    return all(
+        thread.name.startswith(OWN_THREADS) or type(thread).__module__.startswith(_QUIET_THREADS)
+        for thread in others
+    )
 
 
 class _Copy(NamedTuple):

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_aihs.planning.memory import is_out_of_memory
+
 # The name under which torch lists a module itself.
 OUTPUT = ""
 
@@ -75,6 +77,5 @@ def submodule(backbone: nn.Module, name: str) -> nn.Module:
 
 def raise_if_out_of_memory(error: BaseException) -> None:
     """Raise the error if it says nothing of the backbone, and so may not settle a trial."""
-    is_of_host = "can't allocate memory" in str(error)  # torch gives that no class of its own
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or is_of_host:
+    if is_out_of_memory(error):
         raise error

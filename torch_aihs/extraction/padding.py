@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.extraction.calls import Call
+from torch_aihs.extraction.modules import raise_if_out_of_memory
 from torch_aihs.extraction.pooling import Features
 from torch_aihs.extraction.reading import Remedy
+from torch_aihs.kernels.transfer import sent
 
 ByLayer = dict[str, Features]
 Run = Callable[[Call], ByLayer]
@@ -45,7 +47,8 @@ def in_groups(run: Run, call: Call, real: Tensor, groups: list[list[int]]) -> By
         positions = order[rows, : max(lengths[row] for row in rows) or None]
         try:
             by_layer = run(group.gather(positions, real.shape[1]))
-        except RuntimeError:  # too short to run alone, as for a wider convolution
+        except RuntimeError as error:  # too short to run alone, as for a wider convolution
+            raise_if_out_of_memory(error)
             positions = order[rows]
             by_layer = run(group.gather(positions, real.shape[1]))
         passes.append((rows, positions, by_layer))
@@ -60,7 +63,10 @@ def _joined(groups: list[tuple[list[int], Tensor, ByLayer]], real: Tensor) -> By
     """Each group's features in the batch's order, and each token back at its position."""
     joined = {}
     for name, first in groups[0][2].items():
-        parts = [(rows, positions, by_layer[name]) for rows, positions, by_layer in groups]
+        parts = [
+            (sent(torch.tensor(rows, device="cpu"), first.values.device), positions, by_layer[name])
+            for rows, positions, by_layer in groups
+        ]
         if first.values.ndim == 2:
             values = first.values.new_empty(len(real), first.values.shape[1])
             for rows, _, part in parts:
@@ -72,9 +78,8 @@ def _joined(groups: list[tuple[list[int], Tensor, ByLayer]], real: Tensor) -> By
         values = first.values.new_zeros(len(real), width, *first.values.shape[2:])
         kept = values.new_zeros(values.shape[:-1], dtype=torch.bool)
         for rows, positions, part in parts:
-            index = torch.tensor(rows, device=values.device)[:, None]
             steps = torch.arange(part.values.shape[1], device=values.device)
-            where = index, positions.to(values.device) if same_rate else steps
+            where = rows[:, None], sent(positions, values.device) if same_rate else steps
             values[where] = part.values
             kept[where] = True if part.real is None else part.real
         joined[name] = Features(values, kept)

@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torch_aihs.extraction.masks import at_rate
 from torch_aihs.extraction.modules import parameters_of
+from torch_aihs.kernels.transfer import sent
 
 PoolName = Literal["mean", "cls", "last", "max", "model", "tokens"]
 POOLS = get_args(PoolName)
@@ -135,7 +136,7 @@ def pooled(output: Any, pool: Pool, layout: Layout | None, which: Tokens) -> Fea
         if own is not None and own.shape == tokens.shape[:-1] and own.any(1).all():
             real = own
     resampled = real is not None and real.shape[1:] != grid
-    real = None if real is None else at_rate(real.to(tokens.device), grid)
+    real = None if real is None else at_rate(sent(real, tokens.device), grid)
     if which.skip_first or which.skipped is not None:
         real = _without_skipped(real, which, tokens)
     if pool == "tokens":
@@ -155,7 +156,7 @@ def _without_skipped(real: Tensor | None, which: Tokens, tokens: Tensor) -> Tens
         real = torch.ones(shape, dtype=torch.bool, device=tokens.device)
     kept = real & (real.cumsum(1) > which.skip_first)
     if which.skipped is not None:
-        kept = kept & ~which.skipped.to(tokens.device)
+        kept = kept & ~sent(which.skipped, tokens.device)
     return kept.where(kept.any(1, keepdim=True), real)
 
 

@@ -24,6 +24,7 @@ class Conditioning(NamedTuple):
     trace: float
     largest: float  # an upper estimate of its largest eigenvalue, infinite if M has no factor
     rank: int
+    along: float = 0.0  # vᵀM⁻¹v, for the vector that was asked about
 
 
 def conditioning_of(
@@ -33,6 +34,7 @@ def conditioning_of(
     limit: float,
     failed: Tensor,
     closely: bool = False,
+    vector: Tensor | None = None,
 ) -> Conditioning:
     """Estimate the size of M⁻¹, for one wait on a device unless `largest` is near `limit`.
 
@@ -41,6 +43,7 @@ def conditioning_of(
         limit: The value that the caller will compare `largest` with.
         failed: LAPACK's code for the factorisation, which is 0 if that succeeded.
         closely: Whether a closer estimate of `largest` is worth one more solve.
+        vector: The v of `along`.
     """
     scale = scale[:, None]
 
@@ -51,14 +54,15 @@ def conditioning_of(
     image = scale * factor.backward(half)
     image_norm = image.norm()
     second_norm = inverse(image).norm() if closely else image_norm
-    numbers = [half.norm(), image_norm, second_norm, failed]
+    along = image_norm if vector is None else factor.forward(vector[:, None]).norm()
+    numbers = [half.norm(), image_norm, second_norm, failed, along]
     if factor.live is not None:
         numbers.append(factor.live.sum())
     values = design.read(torch.stack(numbers))
     # Hutchinson's estimates of the traces of M⁻¹, M⁻² and M⁻⁴.
     trace, trace_of_square, trace_of_fourth = (norm * norm / _PROBES for norm in values[:3])
     has_failed = values[3] != 0
-    rank = len(scale) if factor.live is None else int(values[4])
+    rank = len(scale) if factor.live is None else int(values[5])
     if has_failed or not math.isfinite(trace_of_square):
         return Conditioning(math.inf, math.inf, rank)
 
@@ -69,7 +73,7 @@ def conditioning_of(
         largest = _POWER_MARGIN * design.read(image.norm())
     elif closely:
         largest = min(largest, trace_of_fourth**0.25)
-    return Conditioning(trace, largest, rank)
+    return Conditioning(trace, largest, rank, 0.0 if vector is None else values[4] ** 2)
 
 
 def probes_like(column: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_aihs.factors.dual import by_basis, by_woodbury, with_amplification
 from torch_aihs.factors.rank import Confirm, by_eigenvectors
 from torch_aihs.factors.spectrum import DualSpectrum, PrimalSpectrum, Spectrum
 from torch_aihs.planning.budget import budget_of
-from torch_aihs.rows.design import Design
+from torch_aihs.rows.design import IN_FLOAT64, Design, Rounding
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import dual_form
 
@@ -49,29 +49,25 @@ def factor_of(design: Design) -> Factor:
 
 
 class GramFactor(Factor):
-    """The primal form: XᵀX of all the rows, or of a sketch.
-
-    Args:
-        products: The dtype that the matrix's products were rounded to.
-    """
+    """The primal form: XᵀX of all the rows, or of a sketch."""
 
     def __init__(
         self,
         design: Design,
         gram: Tensor,
-        products: torch.dtype = torch.float64,
+        rounding: Rounding = IN_FLOAT64,
         has_all_rows: bool = True,
     ) -> None:
         self.design = design
         self.gram = gram
-        self._products = products
+        self._rounding = rounding
         self._has_all_rows = has_all_rows
         self._last: dict[float, Preconditioner | None] = {}
 
     @property
     def is_exact(self) -> bool:
         """True if the matrix is XᵀX itself, but for the rounding of the working precision."""
-        return self._has_all_rows and self._products != torch.bfloat16
+        return self._has_all_rows and self._rounding.products != torch.bfloat16
 
     def inverse(self, alphas: list[float]) -> Preconditioner | None:
         """Use Cholesky's method. The last factor is kept, so that a search can hand it on."""
@@ -98,7 +94,7 @@ class GramFactor(Factor):
     def _cholesky(self, alpha: float) -> Preconditioner | None:
         design = self.design
         live = None if alpha else design.moments.x_squares > 0
-        return trusted_factor(design, self.gram, alpha, self._products, self._has_all_rows, live)
+        return trusted_factor(design, self.gram, alpha, self._rounding, self._has_all_rows, live)
 
 
 class KernelFactor(Factor):

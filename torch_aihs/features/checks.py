@@ -12,24 +12,20 @@ from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.frozen import while_frozen, without_trace
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.features.journal import Journal
-from torch_aihs.kernels.precision import solving_dtype
 
 _SCANNED_ROWS = 64
 
 
-def finite(name: str, x: Tensor, dtype: torch.dtype | None) -> Tensor:
-    """The features in `dtype`, if they are all finite there."""
-    kept = x if dtype is None else x.to(dtype)
-    # The sum is one quick read, and the scan runs only if it fails or overflows.
-    if not kept.is_floating_point() or kept.sum(dtype=solving_dtype(kept.dtype)).isfinite():
-        return kept
+def require_finite(name: str, x: Tensor, kept: Tensor) -> None:
+    """Refuse features that are not all finite in the dtype in which they are `kept`."""
     faulty = ~kept.isfinite().all(1)
     if not faulty.any():
-        return kept
+        return
     features = f"the features of {name or 'the backbone'}"
     if x.isfinite().all():
         raise ValueError(
-            f"{features} reach {float(x.abs().max()):.3g}, which overflows dtype={dtype}. Drop it."
+            f"{features} reach {float(x.abs().max()):.3g}, which overflows dtype={kept.dtype}. "
+            "Drop it."
         )
     raise ValueError(
         f"{features} have non-finite values, the first at row {int(faulty.nonzero()[0])}. Remove "

@@ -8,7 +8,7 @@ import base64
 import json
 import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,14 +71,14 @@ class Journal:
     def has_features(self) -> bool:
         return bool(self._files)
 
-    def recall(self, fingerprint: str, number: int) -> Shape | None:
-        """Of the loader's next batch, if its rows are here."""
+    def recall(self, fingerprint: Callable[[], str], number: int) -> Shape | None:
+        """Return the next batch's shape if its rows are here. Only then is its hash waited for."""
         if self._n_recalled == len(self._entries):
             if self._is_finished:
                 raise self.refusal("a loader with fewer batches, or saved from a FeatureSet")
             return None
         entry = self._entries[self._n_recalled]
-        if entry.fingerprint != fingerprint:
+        if entry.fingerprint != fingerprint():
             raise self.refusal(
                 f"other inputs or labels in batch {number}, as happens if a loader shuffles, "
                 "augments at random or has another batch size"

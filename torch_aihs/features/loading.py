@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -18,7 +19,8 @@ from torch_aihs.extraction.alignment import Aligned, Shape
 from torch_aihs.extraction.batches import Batch, Reader, Unpack
 from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.extractor import Extractor
-from torch_aihs.extraction.frozen import while_frozen
+from torch_aihs.extraction.fingerprints import Snapshot
+from torch_aihs.extraction.frozen import OWN_THREADS, while_frozen
 from torch_aihs.extraction.lockstep import Lockstep, sharded_modules
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import ByLayer
@@ -26,6 +28,7 @@ from torch_aihs.extraction.reading import Remedy
 from torch_aihs.extraction.regrouping import Regrouper
 from torch_aihs.extraction.survey import Findings, survey
 from torch_aihs.features import checks, joining
+from torch_aihs.features.backlog import DEPTH, Backlog
 from torch_aihs.features.contents import Contents, Source
 from torch_aihs.features.journal import Journal
 from torch_aihs.features.store import FeatureStore, NoteStore
@@ -33,6 +36,7 @@ from torch_aihs.inputs.columns import Columns, Names
 from torch_aihs.inputs.data import yields_batches
 from torch_aihs.inputs.errors import naming
 from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.memory import is_out_of_memory
 
 T = TypeVar("T")
 
@@ -43,7 +47,7 @@ _WINDOW = 8
 class _Waiting(NamedTuple):
     number: int
     batch: Batch
-    fingerprint: str  # empty, unless there is a journal
+    fingerprint: Future[str] | None  # if there is a journal
     call: Call | None = None  # a copy of its inputs, if it may be regrouped
 
 
@@ -87,6 +91,7 @@ class Loading:
         self._has_several_rows = False
         self._regrouper: Regrouper | None = None
         self._window: list[_Waiting] = []
+        self._backlog = Backlog(self.dtype)
 
     def collect(self, loader: Iterable[Any]) -> Contents:
         ranks = self.ranks
@@ -130,17 +135,27 @@ class Loading:
             leave=False,
             smoothing=0,  # batches finish in bursts
         )
-        with progress:
+        with progress, ThreadPoolExecutor(DEPTH, OWN_THREADS) as hashers, self._settling():
             for number, raw in enumerate(loader):
                 with self._naming(number):
                     batch = reader(raw)
-                    fingerprint = "" if journal is None else fingerprints.of_batch(batch.as_given)
+                    fingerprint = None
+                    if journal is not None:
+                        fingerprint = hashers.submit(Snapshot(batch.as_given).fingerprint)
                 waiting = _Waiting(number, batch, fingerprint)
                 if batch.n_examples == 0:
                     progress.update()
                 elif not self._recall(waiting):
                     progress.update(self._take(waiting, reader))
             progress.update(self._run_window())
+
+    @contextlib.contextmanager
+    def _settling(self) -> Iterator[None]:
+        """Keep the batches that have run, even if a later one fails, so that a folder has them."""
+        try:
+            yield
+        finally:
+            self._backlog.settle()
 
     def _adopt(self, source: Source) -> None:
         """Go on as an earlier call began."""
@@ -153,8 +168,10 @@ class Loading:
     def _recall(self, waiting: _Waiting) -> bool:
         """Take this batch's features from the folder. False if it lacks them."""
         journal = self.journal
-        shape = None if journal is None else journal.recall(waiting.fingerprint, waiting.number)
-        if journal is None or shape is None:
+        if journal is None or waiting.fingerprint is None:
+            return False
+        shape = journal.recall(waiting.fingerprint.result, waiting.number)
+        if shape is None:
             return False
         is_first = not len(self._notes.examples)
         with self._naming(waiting.number):
@@ -210,14 +227,21 @@ class Loading:
         with self._naming(waiting.number):
             shape = alignment.shape_of(by_layer, views)
             rows = self._note(shape, waiting.batch)
-            features = {
-                name: checks.finite(name, rows.rows_of(layer.values), self.dtype)
-                for name, layer in by_layer.items()
-            }
-            if self.journal is not None:
-                self.journal.append(waiting.fingerprint, shape, features, self._source(None))
+        features = {name: rows.rows_of(layer.values) for name, layer in by_layer.items()}
+        journal = self.journal
+        fingerprint = waiting.fingerprint
+        source = None if journal is None else self._source(None)
+
+        def keep(kept: dict[str, Tensor]) -> None:
+            if journal is not None and fingerprint is not None and source is not None:
+                journal.append(fingerprint.result(), shape, kept, source)
             elif len(rows.examples):
-                self._features.append(features if self.keep is None else self.keep(features))
+                self._features.append(kept if self.keep is None else self.keep(kept))
+
+        downloads = journal is not None or (self.keep is None and self._features.is_on_host)
+        self._backlog.add(
+            features, downloads, functools.partial(self._naming, waiting.number), keep
+        )
 
     def _note(self, shape: Shape, batch: Batch) -> Aligned:
         has_tokens = len(shape.grid) > 1
@@ -245,8 +269,12 @@ class Loading:
         """Run the pass, and free the kept features' memory if a longer batch needs it."""
         try:
             return extract()
-        except torch.OutOfMemoryError:
-            if not self._features.move_to_host():
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            was_behind = len(self._backlog) > 0
+            self._backlog.settle()
+            if not (self._features.move_to_host() or was_behind):
                 raise
         return extract()  # outside the handler, whose traceback holds the failed pass's tensors
 

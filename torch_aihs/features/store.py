@@ -18,6 +18,11 @@ class FeatureStore:
                 require_same_width(x, layer.row_shape[0])
             layer.append(x)
 
+    @property
+    def is_on_host(self) -> bool:
+        """True once the features have outgrown their device."""
+        return any(layer.is_on_host for layer in self._layers.values())
+
     def move_to_host(self) -> bool:
         """Move the features to the host. True if that freed any of a GPU's memory."""
         freed = [layer.move_to_host() for layer in self._layers.values()]

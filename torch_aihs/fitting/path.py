@@ -21,6 +21,7 @@ from torch_aihs.inputs.targets import check_probabilities
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.objectives.least_squares import LeastSquares
 from torch_aihs.planning.plan import Plan
+from torch_aihs.planning.retries import within_memory
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import scoring_design
 from torch_aihs.rows.source import uploaded
@@ -62,9 +63,18 @@ def fit(
     Args:
         direct_failed: Whether these rows have already tried the direct route, in a batch.
     """
-    with isolated(working_device(rows, options)):
-        problem = _prepare(rows, options, start)
-        outcome, of_search = _follow_plans(problem, direct_failed)
+    device = working_device(rows, options)
+
+    def attempt() -> tuple[Problem, Fit, LeftOut | None]:
+        with isolated(device):
+            problem = _prepare(rows, options, start)
+            return problem, *_follow_plans(problem, direct_failed)
+
+    if isinstance(rows, Data):
+        shape = len(rows.x), rows.x.shape[1], rows.n_targets
+        problem, outcome, of_search = within_memory(attempt, device, shape, options.ranks.size == 1)
+    else:
+        problem, outcome, of_search = attempt()
     if not options.keeps_held_out:
         return outcome
     alpha = outcome.solution.report.alpha

@@ -33,7 +33,13 @@ class Problem:
             return StreamedDesign(self.rows, dtype, options.fit_intercept, options.ranks)
         device = working_device(self.rows, options)
         return StoredDesign(
-            self.rows, dtype, options.fit_intercept, device, options.ranks, options.progress
+            self.rows,
+            dtype,
+            options.fit_intercept,
+            device,
+            options.ranks,
+            options.progress,
+            may_skip_centring=isinstance(options.solver, AoptIHS) and not options.differentiable,
         )
 
     @functools.cached_property
@@ -67,7 +73,9 @@ def logistic_fit(data: Data, options: Options) -> LogisticFit:
     varying, counts = count_outputs(data, is_softmax, options.fit_intercept, ranks)
     dtype = solving_dtype(options.dtype)
     device = working_device(data, options)
-    design = StoredDesign(varying, dtype, options.fit_intercept, device, ranks, progress=False)
+    design = StoredDesign(
+        varying, dtype, options.fit_intercept, device, ranks, progress=False, may_skip_centring=True
+    )
     shows_progress = options.progress and ranks.rank == 0
     plan = logistic_plan(design.workload(), options.request())
     return LogisticFit(design, counts, is_softmax, options.solver, plan, shows_progress)

@@ -1,34 +1,16 @@
 """The rows that a kernel works on, and how to read them with torch alone."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.precision import product, terms_of
 from torch_aihs.kernels.sparse import rows_of
-from torch_aihs.kernels.transfer import moved
+from torch_aihs.kernels.transfer import moved, sent
 
-# Sums in the working precision move into float64 after this many rows, or for a Gram matrix, these.
+# The rows that a block has at least, or that of a Gram matrix.
 SUM_ROWS = 256
 GRAM_ROWS = 2048
-
-
-class Written:
-    """Augmented rows that the twins own, and split into terms only once."""
-
-    def __init__(self, rows: Tensor) -> None:
-        self._terms = [rows]
-
-    def whole(self) -> Tensor:
-        return self._terms[0] if len(self._terms) == 1 else torch.add(*self._terms)
-
-    def terms(self) -> list[Tensor]:
-        """As factors of a product. This may overwrite what `whole` gave."""
-        if len(self._terms) == 1:
-            self._terms = terms_of(self._terms[0], in_place=True)
-        return self._terms
 
 
 class Block(NamedTuple):
@@ -40,7 +22,9 @@ class Block(NamedTuple):
     x_shift: Tensor  # (d,) float64
     y_shift: Tensor  # (k,) float64
     dtype: torch.dtype  # the working precision
-    copy: Written | None = None  # the same rows, with their targets, if a pass has kept them
+    as_stored: bool = (
+        False  # whether torch may multiply x as it is, and correct for the shift after
+    )
 
     @property
     def n_features(self) -> int:
@@ -68,30 +52,25 @@ class Block(NamedTuple):
         out = self._empty(len(self.x), self.n_targets)
         return out if self.y is None else _centre(self.dense_y(), self.y_shift, out)
 
-    def augmented(self, padding: int = 0) -> Tensor:
-        """√weight · [X − shift, 1, Y − shift], and then so many rows of zeros."""
+    def augmented(self) -> Tensor:
+        """Return √weight · [X − shift, 1, Y − shift]."""
         n, d = self.x.shape
-        rows = self._empty(n + padding, self.width)
-        _centre(self.x, self.x_shift, rows[:n, :d])
-        rows[:n, d].fill_(1)
+        rows = self._empty(n, self.width)
+        _centre(self.x, self.x_shift, rows[:, :d])
+        rows[:, d].fill_(1)
         if self.y is not None:
-            _centre(self.dense_y(), self.y_shift, rows[:n, d + 1 :])
+            _centre(self.dense_y(), self.y_shift, rows[:, d + 1 :])
         if self.weight is not None:
-            rows[:n].mul_(moved(self.weight.sqrt(), rows)[:, None])
-        if padding:
-            rows[n:].zero_()
+            rows.mul_(moved(self.weight.sqrt(), rows)[:, None])
         return rows
 
-    def written(self) -> Written:
-        """On a GPU, zero rows fill the last group, which saves operations."""
-        n = len(self.x)
-        padding = 0 if self.x.is_cpu or n < GRAM_ROWS else -n % GRAM_ROWS
-        return self.copy or Written(self.augmented(padding))
+    def without_x(self) -> "Block":
+        return self._replace(x=self.x[:, :0], x_shift=self.x_shift[:0])
 
     def take(self, index: Tensor | slice) -> "Block":
         y = None if self.y is None else rows_of(self.y, index)
         weight = None if self.weight is None else rows_of(self.weight, index)
-        return Block(rows_of(self.x, index), y, weight, self.x_shift, self.y_shift, self.dtype)
+        return self._replace(x=rows_of(self.x, index), y=y, weight=weight)
 
     def _empty(self, *shape: int) -> Tensor:
         return self.x.new_empty(shape, dtype=self.dtype)
@@ -115,35 +94,4 @@ class Mixture(NamedTuple):
 def _centre(values: Tensor, shift: Tensor, out: Tensor) -> Tensor:
     # Subtract before narrowing, or a large mean would round the spread away.
     dtype = torch.float64 if values.dtype == torch.float64 else out.dtype
-    return torch.add(values, shift.to(dtype).to(values.device), alpha=-1, out=out)
-
-
-def summed(partial: Tensor, like: Tensor) -> Tensor:
-    """Σᵢ partial[i] in float64, where `like` is: the partial sums' own device may lack it."""
-    return partial.to(like.device).sum(0, dtype=torch.float64)
-
-
-def add_squares(total: Tensor, values: Tensor) -> None:
-    """total += the sums of squares of the columns of (..., rows, columns)."""
-    if values.is_cpu:
-        total += values.square().sum(-2)
-    else:  # one read, with no temporary
-        norms = torch.linalg.vector_norm(values, dim=-2).to(total.device)
-        total.addcmul_(norms, norms)
-
-
-def in_groups(rows: Tensor, size: int = SUM_ROWS) -> list[Tensor]:
-    """Views of shape (groups, at most `size`, columns) that cover the rows."""
-    whole = len(rows) // size * size
-    parts = [rows[:whole].unflatten(0, (whole // size, size)), rows[None, whole:]]
-    return [part for part in parts if part.shape[0] and part.shape[1]]
-
-
-def crossed(left: Tensor, right: Sequence[Tensor], like: Tensor) -> Tensor:
-    """leftᵀ·right in float64, from short sums. `right` is given as its terms."""
-    groups = (zip(*map(in_groups, terms), strict=True) for terms in (terms_of(left), right))
-    parts = [
-        summed(product([term.mT for term in first], second), like)
-        for first, second in zip(*groups, strict=True)
-    ]
-    return sum(parts[1:], parts[0]) if parts else like.new_zeros(left.shape[1], right[0].shape[1])
+    return torch.add(values, sent(shift.to(dtype), values.device), alpha=-1, out=out)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import Block
-from torch_aihs.kernels.fused import fused
-from torch_aihs.kernels.gram import gram, zero_products
+from torch_aihs.kernels.compiled import CompiledPasses
+from torch_aihs.kernels.passes import zero_products
 
 
 class DualForm(abc.ABC):
@@ -94,7 +94,9 @@ class DenseDualForm(DualForm):
         coef = dual.new_empty((d, k))
         negated = dual.new_zeros((k, n))
         columns = self._columns(torch.float64)
-        fused(columns, dual.reshape(n, k).T, dual.new_zeros(k), negated, fitted=coef)
+        CompiledPasses().fused(
+            columns, dual.reshape(n, k).T, dual.new_zeros(k), negated, fitted=coef
+        )
         return coef.view(*dual.shape[:-2], d, k), -negated.T.view(dual.shape)
 
     def _products(self, dtype: torch.dtype) -> Tensor:
@@ -102,7 +104,7 @@ class DenseDualForm(DualForm):
             return (self.x @ self.x.mT).to(dtype)
         n = self.x.shape[-2]
         products = zero_products(n, 0, self.x.device)
-        gram(self._columns(dtype), products, self.x.new_zeros((2, n + 1)))
+        CompiledPasses().gram(self._columns(dtype), products, self.x.new_zeros((2, n + 1)))
         return products[:n, :n].to(dtype).view(*self.x.shape[:-2], n, n)
 
     def _columns(self, dtype: torch.dtype) -> Block:

@@ -6,6 +6,7 @@ they are read and never set. Under one, a GPU splits each factor in two, and a C
 
 import contextlib
 import functools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 _TF32_BITS = -(1 << 13)  # the sign, the exponent and ten bits of the fraction
 _VOLTA = 7  # the first cards with tensor cores
-_AMPERE = 8  # and with TF32
+_AMPERE = 8  # and with TF32 and bfloat16
 
 
 def has_float64(device: torch.device) -> bool:
@@ -25,12 +26,13 @@ def float64_device(device: torch.device) -> torch.device:
     return device if has_float64(device) else torch.device("cpu")
 
 
-def has_tensor_cores(device: torch.device) -> bool:
-    """Whether torch can multiply float16 there with float32 sums, as it can from version 2.8."""
+def has_tensor_cores(device: torch.device, dtype: torch.dtype = torch.float16) -> bool:
+    """True if torch can multiply `dtype` there with float32 sums, as it can from version 2.8."""
     if device.type != "cuda" or torch.version.hip or "dtype" not in torch.ops.aten.bmm.overloads():
         return False
     is_refused = torch.backends.cuda.matmul.allow_fp16_accumulation
-    return not is_refused and torch.cuda.get_device_properties(device).major >= _VOLTA
+    least = {torch.float16: _VOLTA, torch.bfloat16: _AMPERE}.get(dtype, math.inf)
+    return not is_refused and torch.cuda.get_device_properties(device).major >= least
 
 
 def product_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -60,12 +62,12 @@ def _is_split(factor: Tensor) -> bool:
     return torch.cuda.get_device_properties(factor.device).major >= _AMPERE
 
 
-def terms_of(factor: Tensor, in_place: bool = False) -> list[Tensor]:
+def terms_of(factor: Tensor) -> list[Tensor]:
     """Terms whose sum is `factor`, and which a product will not round: two, if TF32 is allowed."""
     if not _is_split(factor):
         return [factor]
     leading = (factor.view(torch.int32) & _TF32_BITS).view(torch.float32)
-    return [leading, factor.sub_(leading) if in_place else factor - leading]
+    return [leading, factor - leading]
 
 
 def product(left: Sequence[Tensor], right: Sequence[Tensor], out: Tensor | None = None) -> Tensor:

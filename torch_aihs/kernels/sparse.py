@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.transfer import sent
+
 
 def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
     """Always dense."""
     if not values.is_sparse:
         if isinstance(index, slice):
             return values[index]
-        return values.index_select(0, index.to(values.device))
+        return values.index_select(0, sent(index, values.device))
     if isinstance(index, slice):
         index = torch.arange(*index.indices(len(values)), device=values.device)
     rows, columns = values.indices()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.logistic import softmax_link
+from torch_aihs.kernels.links import softmax_link
 
 _EPS = torch.finfo(torch.float64).eps
 # Smaller curvatures would give denormal products in float32, which are slow.

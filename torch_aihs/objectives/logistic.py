@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.thinned import Thinned
-from torch_aihs.rows.logits import loss_sums, thinned_product
+from torch_aihs.kernels.hessians import Hessian
+from torch_aihs.rows.logits import hessian_product, loss_sums
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.sketches.thinning import Thinning
+from torch_aihs.sketches.thinning import Keeping, Thinning
 
 # The least curvature that is reckoned with, as a share of a feature's typical one. Rounding sets
 # the first. With no penalty X may be singular, and a smaller second would never let a solve end.
@@ -25,7 +25,7 @@ class LogisticAt(NamedTuple):
     point: Tensor  # W over b: see rows/logits.py
     value: Tensor  # (1, problems)
     gradient: Tensor  # which points downhill
-    hessian: Thinned | None  # of the loss
+    hessian: Hessian | None  # of the loss
 
 
 class Logistic:
@@ -50,7 +50,7 @@ class Logistic:
         return direction - direction.mean(1, keepdim=True)
 
     def evaluate(
-        self, point: Tensor, thinning: Thinning | None = None, damping: float = 0.0
+        self, point: Tensor, thinning: Thinning | Keeping | None = None, damping: float = 0.0
     ) -> LogisticAt:
         """With `thinning`, also the Hessian, at the probabilities p + damping·(y − p)."""
         products, losses = loss_sums(self.design, point, self.is_softmax, thinning, damping)
@@ -61,7 +61,7 @@ class Logistic:
 
     def hessian_product(self, at: LogisticAt, direction: Tensor) -> Tensor:
         assert at.hessian is not None
-        product = thinned_product(self.design, at.hessian, direction)
+        product = hessian_product(self.design, at.hessian, direction)
         return product.addcmul_(self._penalty, direction)
 
     def compliance(self, at: LogisticAt) -> Tensor:

@@ -22,6 +22,10 @@ _FREE_SHARE = 0.25
 _UPLOADED_SHARE = 0.5
 # Building a logistic preconditioner takes several times what it keeps.
 _PRECONDITIONER_SHARE = 1 / 8
+# A pass's temporaries may take this share of a card, or if that is full, at least these bytes.
+_SCRATCH_SHARE = 1 / 8
+LEAST_SCRATCH = 1 << 22
+_PIECE_BYTES = 32
 
 
 class Budget(NamedTuple):
@@ -43,11 +47,13 @@ class Budget(NamedTuple):
     copied_values: int = 1 << 26
     # Rows that a kernel reads where they lie.
     in_place_values: int = 1 << 28
-    # All the temporaries of one step together.
+    # The same on a GPU, whose libraries may count a matrix's entries in 32 bits.
+    gpu_values: int = 1 << 30
+    # All the temporaries of one step together, on a CPU.
     scratch_bytes: int = 1 << 28
     # Python sees Ctrl-C only between blocks, so no block takes much more than half a second.
     block_flops: int = 1 << 37
-    # All the classes' blocks of a logistic preconditioner. More classes get fewer rows each.
+    # All the classes' blocks of a logistic preconditioner on a CPU. More classes get fewer rows.
     class_block_bytes: int = 384 << 20
     # Extracted features beyond this go to a temporary file.
     feature_bytes: int = 1 << 31
@@ -55,6 +61,8 @@ class Budget(NamedTuple):
     least_mapped_bytes: int = 1 << 26
     # None asks the system.
     memory_bytes: float | None = None
+    # The share of a GPU's free memory to reckon with. A fit that runs out tries again with less.
+    trusted_share: float = 1.0
 
     @property
     def memory(self) -> float:
@@ -65,15 +73,33 @@ class Budget(NamedTuple):
         return self.cpu_cached_values if self.device.type == "cpu" else self.gpu_cached_values
 
     @property
+    def scratch(self) -> int:
+        """The bytes for a pass's temporaries. As a power of two, they seldom vary."""
+        if self.device.type == "cpu":
+            return self.scratch_bytes
+        room = min(_SCRATCH_SHARE * self.memory, self.spare_bytes())
+        return 1 << int(max(room, LEAST_SCRATCH)).bit_length() - 1
+
+    @property
+    def piece_values(self) -> int:
+        """The values in one piece of a job that takes several copies of each."""
+        return self.block_values if self.device.type == "cpu" else self.scratch // _PIECE_BYTES
+
+    def can_keep(self, n_bytes: int) -> bool:
+        """True if a job may hold so much from one pass to the next."""
+        return n_bytes <= max(self.scratch, self.spare_bytes())
+
+    @property
     def preconditioner_bytes(self) -> int:
-        return int(min(self.class_block_bytes, _PRECONDITIONER_SHARE * self.memory))
+        most = self.class_block_bytes if self.device.type == "cpu" else self.scratch
+        return int(min(most, _PRECONDITIONER_SHARE * self.memory))
 
     def spare_bytes(self, with_cache: bool = True) -> float:
         """Return what one job may keep on a GPU now. It is 0 on a CPU."""
-        return _FREE_SHARE * free_memory(self.device, with_cache)
+        return _FREE_SHARE * self.trusted_share * free_memory(self.device, with_cache)
 
     def can_upload(self, n_bytes: int) -> bool:
-        return n_bytes < _UPLOADED_SHARE * free_memory(self.device)
+        return n_bytes < _UPLOADED_SHARE * self.trusted_share * free_memory(self.device)
 
     def block_rows(
         self, d: int, k: int, precision: torch.dtype, access: Access, flops: int, at_least: int
@@ -85,15 +111,15 @@ class Budget(NamedTuple):
         if self.device.type == "cpu":
             rows = min(rows, self.block_flops // flops)
         if not native.serves(self.device):
-            # A twin makes a copy, a few values for each target, and the products of short sums.
-            values_per_row = d + k * (8 + d // 48)
-            rows = min(rows, self.scratch_bytes // (precision.itemsize * values_per_row))
+            # torch may make two copies, and has a few values for each target, and partial sums.
+            values_per_row = 2 * d + k * (8 + d // 256)
+            rows = min(rows, self.scratch // (precision.itemsize * values_per_row))
         return max(rows // SUM_ROWS, 1) * SUM_ROWS
 
     def _block_values_of_pass(self, access: Access) -> int:
-        if not native.serves(self.device):
-            return self.cached_values if self.device.type == "cpu" else self.in_place_values
-        if access in (Access.COPIED, Access.DENSIFIED):
+        if self.device.type != "cpu":
+            return self.gpu_values if access is Access.IN_PLACE else self.copied_values
+        if access in (Access.COPIED, Access.DENSIFIED) or not native.serves(self.device):
             return self.block_values
         return self.copied_values if access is Access.MAPPED else self.in_place_values
 

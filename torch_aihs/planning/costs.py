@@ -14,8 +14,6 @@ _REFINEMENTS_OF_16_BITS = 2
 _PASSES_OF_SEARCH = 7
 # Rounding a row to 16 bits costs as much as so many more columns.
 _ROUNDING_COLUMNS = 128
-# A sketch reads the rows for their norms, and again, out of order, to hash them.
-_READS_OF_SKETCH = 2.5
 # Triangular solves with fewer targets than this are bound by memory, and take as long.
 _LEAST_TARGETS = 4
 
@@ -35,7 +33,7 @@ class CostModel:
             return self._read + 2 * gram + self._solve_seconds()
 
         if plan.remainder == "sketch":
-            set_up = _READS_OF_SKETCH * self._read + gram
+            set_up = self._work.n_stored * self._work.n_features / self._rates.sketch + gram
         else:
             set_up = 0.0 if self._work.holds_scatter else self._read + gram
         return set_up + (self.steps(plan) + 1) * self._step_seconds()
@@ -71,6 +69,8 @@ class CostModel:
         if not (work.sums_by_class and plan.remainder == "exact"):
             columns += 2 * work.n_targets
         rate = self._rates.gram
+        if work.has_half_scatter and plan.remainder != "exact":  # a sketch's rows are float32
+            rate /= self._rates.speedup_of_16_bits
         if plan.in_16_bits:
             columns += _ROUNDING_COLUMNS
             rate *= self._rates.speedup_of_16_bits

@@ -32,6 +32,12 @@ def free_memory(device: torch.device, with_cache: bool = True) -> int:
     return 0
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    # torch gives the host's failure and MPS's no class of their own.
+    is_named = any(words in str(error) for words in ("can't allocate memory", "out of memory"))
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or is_named
+
+
 @functools.cache
 def _host_memory() -> float:
     if not hasattr(os, "sysconf"):

@@ -33,9 +33,13 @@ _MEASURING_TOL = 0.1
 # Beyond these principal axes or logits, a sampled Hessian is quicker than the exact one.
 _DENSE_AXES = 1536
 _DENSE_LOGITS = 1 << 18
+# A GPU waits for the host until they are more, and the exact one takes fewer operations.
+_DENSE_LOGITS_ON_GPU = 1 << 20
 # What the exact one takes at its peak.
 _BYTES_PER_VALUE = 32
 _BYTES_PER_LOGIT = 160
+# Of a Hessian that is not thinned: the last two, and the temporaries of sampling its rows.
+_WHOLE_HESSIAN_COPIES = 5
 
 
 def direct_plan(batch: BatchShape, request: Request) -> Plan | None:
@@ -127,6 +131,13 @@ def logistic_plan(work: Workload, request: Request) -> Plan:
     return Plan(solver, "newton", work.precision, work.block_rows, search)
 
 
+def keeps_whole_hessian(work: Workload) -> bool:
+    """True if torch multiplies the rows, so that thinning would save only spare memory."""
+    n_logits = work.n_stored // work.n_ranks * work.n_targets
+    n_bytes = _WHOLE_HESSIAN_COPIES * n_logits * work.precision.itemsize
+    return not native.serves(work.device) and budget_of(work.device).can_keep(n_bytes)
+
+
 def selected_rows(sketch_size: int, n_features: int) -> int:
     """Return how many of a sketch's rows are A-optimal ones. Past d, more of them gain little."""
     return min(sketch_size // 4, max(n_features, 128))
@@ -139,8 +150,9 @@ def _is_dense_quicker(work: Workload) -> bool:
     budget = budget_of(work.algebra_device)
     if axes > _DENSE_AXES:
         return False
-    if work.algebra_device.type != "cpu":  # a GPU gains nothing from a sampled Hessian but memory
-        return _BYTES_PER_VALUE * values + _BYTES_PER_LOGIT * logits <= budget.spare_bytes()
+    if work.algebra_device.type != "cpu":
+        n_bytes = _BYTES_PER_VALUE * values + _BYTES_PER_LOGIT * logits
+        return logits <= _DENSE_LOGITS_ON_GPU and n_bytes <= budget.spare_bytes()
     are_axes_few = work.n_rows * axes <= budget.block_values
     return are_axes_few and logits <= _DENSE_LOGITS and values <= budget.copied_values
 

@@ -13,6 +13,15 @@ BYTES_PER_ENTRY = 32
 _BYTES_PER_COEFFICIENT = 48
 _BYTES_PER_TARGET = 2048
 _BYTES_PER_PROBLEM = 1024
+# A label, a weight, and a few norms.
+_BYTES_PER_ROW = 64
+
+
+def least_bytes(n_rows: int, n_features: int, n_targets: int) -> int:
+    """Return what a fit holds however small its blocks are: matrices, answer and labels."""
+    of_matrices = BYTES_PER_ENTRY * min(n_rows, n_features) * n_features
+    of_answer = (_BYTES_PER_COEFFICIENT * n_features + _BYTES_PER_TARGET) * n_targets
+    return of_matrices + of_answer + _BYTES_PER_ROW * n_rows
 
 
 def require_memory(n_features: int, side: int, device: torch.device) -> None:

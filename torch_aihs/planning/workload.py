@@ -58,7 +58,9 @@ class Workload(NamedTuple):
     element_size: int  # of X as it is stored
     access: Access
     is_in_file: bool
-    has_centred_copy: bool  # which serves every pass after the first
+    is_as_stored: bool  # whether torch multiplies X with no centred copy
+    is_on_tensor_cores: bool  # whether it does so in half precision
+    has_half_scatter: bool  # and for XᵀX too
     holds_scatter: bool
     sums_by_class: bool
     block_rows: int

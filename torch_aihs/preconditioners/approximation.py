@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_aihs.factors.factor import Factor, GramFactor, KernelFactor
@@ -28,7 +27,5 @@ def approximate(design: StoredDesign, plan: Plan) -> Approximation:
     else:
         scatter = hashed_scatter(design, plan.sketch_size, plan.in_16_bits, plan.seed)
     # Read only now: the first pass moves to float64 when the values are too large or small.
-    products = design.working_dtype
-    if plan.in_16_bits and products == torch.float32:
-        products = torch.bfloat16
-    return Approximation(GramFactor(design, scatter.xx, products, has_all_rows), scatter.xy)
+    rounding = design.scatter_rounding(plan.in_16_bits, has_all_rows)
+    return Approximation(GramFactor(design, scatter.xx, rounding, has_all_rows), scatter.xy)

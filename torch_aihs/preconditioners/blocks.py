@@ -11,10 +11,9 @@ from torch import Tensor
 
 from torch_aihs.kernels.precision import factor_dtype, matmul, product, terms_of
 from torch_aihs.planning.budget import budget_of
-from torch_aihs.planning.newton_costs import sampled_blocks_flops
 from torch_aihs.rows.dense import gram_matrices
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.sketches.thinning import Curvature
+from torch_aihs.sketches.curvature import Curvature
 
 # From this many rows for each feature, a sample covers every direction without a ridge.
 _TALL = 2
@@ -34,7 +33,6 @@ class ClassBlocks:
     Attributes:
         size: The rows behind each block.
         is_partial: Whether a ridge stands in for the rows that were left out.
-        flops: What building it cost.
     """
 
     def __init__(
@@ -48,7 +46,7 @@ class ClassBlocks:
     ) -> None:
         d = design.n_features
         k = curvature.n_classes
-        counts = design.total(torch.bincount(curvature.classes, minlength=k))
+        counts = design.total(curvature.counts())
         masses = design.total(curvature.masses())
         most_entries = int(design.read(counts.max()))
         variance = design.moments.x_squares / design.n_rows
@@ -65,7 +63,6 @@ class ClassBlocks:
             if dtype == torch.float64 or not design.read(is_hidden.any()):
                 break
         self.size = m
-        self.flops = sampled_blocks_flops(k, m, d)
         self._is_low_rank = m < d
         self._fit_intercept = design.fit_intercept
         diagonal = alpha[:, None] + (ridge + jitter)[:, None] * variance
@@ -74,7 +71,7 @@ class ClassBlocks:
         self._mean = design.zeros(k, d)
         self._inverse_mass = design.zeros(k)
         self._factors = torch.empty((k, min(m, d), d), dtype=dtype, device=design.device)
-        step = max(budget_of(design.device).block_values // (m * d), 1)
+        step = max(budget_of(design.device).piece_values // (m * d), 1)
         for first in range(0, k, step):
             classes = slice(first, first + step)
             part = mixture.take(slice(first * m, (first + step) * m))

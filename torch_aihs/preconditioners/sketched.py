@@ -7,6 +7,7 @@ from torch_aihs.factors.base import Preconditioner
 from torch_aihs.factors.factor import GramFactor
 from torch_aihs.factors.qr import by_triangle
 from torch_aihs.rows.dense import scatter_of, triangle_of_blocks
+from torch_aihs.rows.design import Rounding
 from torch_aihs.rows.stored import StoredDesign
 
 # Beyond this, a float64 Gram matrix loses half of the digits.
@@ -33,7 +34,7 @@ class Sketched:
         for dtype in dict.fromkeys([design.working_dtype, torch.float64]):
             self.dtype = dtype
             xx, self._xy = map(design.total, scatter_of(matrix, d, dtype))
-            factor = GramFactor(design, xx, dtype, has_all_rows=False).inverse(alphas)
+            factor = GramFactor(design, xx, Rounding(dtype), has_all_rows=False).inverse(alphas)
             if factor is not None and factor.amplification < _MOST_CONDITION:
                 self.factor: Preconditioner = factor
                 return

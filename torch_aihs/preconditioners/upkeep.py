@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.planning.newton_costs import sampled_blocks_flops, sampled_step_flops
+from torch_aihs.planning.newton_costs import SampledCosts
 from torch_aihs.preconditioners.blocks import ClassBlocks
 from torch_aihs.rows.stored import StoredDesign
-from torch_aihs.sketches.thinning import Curvature, Importance
+from torch_aihs.sketches.curvature import Curvature, DenseCurvature
+from torch_aihs.sketches.thinning import Importance
 
 # The blocks are built again once the steps since have cost this many times as much as they did.
 _REBUILD_AFTER = 1.5
@@ -28,6 +29,7 @@ class BlockUpkeep:
 
     dtype: torch.dtype
     _design: StoredDesign
+    _costs: SampledCosts
     _alpha: Tensor
     _even_curvature: float
 
@@ -46,6 +48,7 @@ class BlockUpkeep:
         self.release()
         self.dtype = design.working_dtype
         self._design = design
+        self._costs = SampledCosts(design.workload())
         self._alpha = alpha
         self._even_curvature = 1 / design.n_targets if is_softmax else 1 / 4
 
@@ -56,18 +59,16 @@ class BlockUpkeep:
     def update(self, curvature: Curvature) -> None:
         """Rebuild the blocks before one of Newton's steps, if that is due."""
         design = self._design
-        if self._blocks is None or self._flops_since_built > _REBUILD_AFTER * self._blocks.flops:
+        allowed = 0 if self._blocks is None else self._costs.of_blocks(self._blocks.size)
+        if self._blocks is None or self._flops_since_built > _REBUILD_AFTER * allowed:
             if self._chooses_size:
                 self.size = self._next_size()
             self._blocks = None  # their memory is freed before the new ones take theirs
             self._blocks = ClassBlocks(design, self._alpha, curvature, self.size, self.dtype)
             self._flops_since_built = 0.0
 
-        d = design.n_features
-        entries = design.read(design.total(design.zeros() + len(curvature.rows)))
-        self._flops_per_product = sampled_step_flops(
-            design.n_targets, self._blocks.size, d, entries
-        )
+        entries = sum(design.gathered(curvature.n_entries))
+        self._flops_per_product = self._costs.of_step(self._blocks.size, entries)
 
     def record(self, n_products: int) -> None:
         """Count what one of Newton's steps cost."""
@@ -88,12 +89,11 @@ class BlockUpkeep:
         design = self._design
         n = design.n_rows
         d = design.n_features
-        most = max(_MOST_ROWS_PER_FEATURE * d, _LEAST_ROWS)
+        most = int(min(max(_MOST_ROWS_PER_FEATURE * d, _LEAST_ROWS), self._costs.most_rows()))
         # At first, as many as cost about a pass.
         least = self.size or max(math.isqrt(n), 2 * n // d, _LEAST_ROWS)
         size = most
-        k = design.n_targets
-        while size > least and sampled_blocks_flops(k, size, d) > self._flops_of_last_step:
+        while size > least and self._costs.of_blocks(size) > self._flops_of_last_step:
             size //= 2
         return min(max(size, least), most)
 
@@ -101,10 +101,8 @@ class BlockUpkeep:
         """Build the Hessian's block for when all classes are equally likely."""
         if self._shared is None:
             design = self._design
-            importance = self._importance
-            rows = importance.values.nonzero()[:, 0]
-            shares = self._even_curvature * importance.values[rows]
-            even = Curvature(rows, torch.zeros_like(rows), shares, importance, 1)
+            diagonals = design.zeros(design.n_local, 1) + self._even_curvature
+            even = DenseCurvature(diagonals, self._importance)
             size = 2 * max(design.n_features, _LEAST_ROWS)
             alpha = self._alpha.max()[None]
             squares = self._even_curvature * design.moments.x_squares

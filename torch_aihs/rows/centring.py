@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
-from torch_aihs.kernels.block import Block, Written
-from torch_aihs.kernels.moments import moments
+from torch_aihs.kernels.block import Block
 from torch_aihs.kernels.precision import has_float64
 from torch_aihs.kernels.transfer import moved, to_device
 from torch_aihs.rows.design import Moments
@@ -14,11 +13,6 @@ from torch_aihs.rows.source import Source, stored_as
 _PILOT_ROWS = 256
 # Squares about the shift that exceed the centred ones by more than this have lost digits.
 _OFF_CENTRE = 4
-
-
-def centring_for(source: Source, ranks: Ranks, device: torch.device, active: bool) -> "Centring":
-    kind = CentredCopy if ranks.size == 1 and source.fits_one_block else Centring
-    return kind(source, ranks, device, active)
 
 
 class Centring:
@@ -43,22 +37,26 @@ class Centring:
         self.moments: Moments | None = None
         self.host_moments: Moments | None = None
         self._pilot_variance: Tensor | None = None
+        self._offset = None if active else 1.0
         if active:
             self._start_at_pilot()
 
     def block(self, dtype: torch.dtype, with_targets: bool = True) -> Block:
         """All the local rows."""
-        data = self._source.data
-        x_shift, y_shift = self.split(self.shift)
-        return Block(data.x, data.y if with_targets else None, data.weight, x_shift, y_shift, dtype)
+        x, y, weight, *_ = self._source.at_hand
+        return Block(x, y if with_targets else None, weight, *self.split(self.shift), dtype)
 
-    def copy(self, dtype: torch.dtype) -> Written | None:
-        """The centred rows, where a copy of them is kept."""
-        return None
+    @property
+    def offset(self) -> float:
+        """By how much X's means typically enlarge its columns, and so the rounding of a product."""
+        if self._offset is None:  # until a pass has settled the moments
+            self._offset = self._offset_of(self.shift, self.pilot_variance())
+        return self._offset
 
-    def nearest_x_shift(self) -> Tensor:
-        """For a pass that cannot correct for the rest afterwards."""
-        return self.split(self.shift)[0]
+    def _offset_of(self, mean: Tensor, variance: Tensor) -> float:
+        squares = self.split(mean)[0].square()
+        ratios = (squares / variance).where(squares > 0, 0)
+        return float(self._ranks.first(ratios.mean().add_(1).sqrt_()))
 
     def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The entries that belong to X, and those of Y."""
@@ -78,19 +76,16 @@ class Centring:
         """
         rest, squares = self._centred(sums)
         is_off_centre = bool(self._ranks.first((sums[1] > _OFF_CENTRE * squares).any()))
-        shift, rest = self._next_shift(shift, rest, is_off_centre)
+        shift, rest = self._nearest(shift, rest)
         host = Moments(sums[0, self._ones], *self.split(shift + rest), *self.split(squares))
         self.shift, self.rest, *on_device = to_device(self.shift.device, shift, rest, *host)
+        if self.active:
+            self._offset = self._offset_of(shift, host.x_squares / host.weight)
         if is_off_centre and may_repeat:
             return False
         self.moments = Moments(*on_device)
         self.host_moments = host
         return True
-
-    def _next_shift(
-        self, shift: Tensor, rest: Tensor, is_off_centre: bool
-    ) -> tuple[Tensor, Tensor]:
-        return self._nearest(shift, rest)
 
     def _nearest(self, shift: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         """The same mean, with the shift as near to it as the data's precision allows."""
@@ -125,7 +120,7 @@ class Centring:
     def _measure_pilot(self, pilot: Block) -> Tensor:
         """Sets the pilot's variance, and gives its mean less the shift."""
         sums = self.shift.new_zeros((2, len(self.shift)))
-        moments(pilot, sums)
+        self._source.passes.moments(pilot, sums)
         sums = self._ranks.sum(sums)
         rest, squares = self._centred(sums)
         self._pilot_variance = (squares / sums[0, self._ones])[: self._ones]
@@ -133,9 +128,7 @@ class Centring:
 
     def _pilot_in_float64(self) -> Block:
         source = self._source
-        return self._pilot(torch.float64 if has_float64(source.device) else source.dtype)
-
-    def _pilot(self, dtype: torch.dtype) -> Block:
+        dtype = torch.float64 if has_float64(source.device) else source.dtype
         data = self._source.data
         wanted = _PILOT_ROWS
         if data.x.is_sparse:  # they are written out together
@@ -147,41 +140,6 @@ class Centring:
             weighted = data.weight.nonzero()[:, 0]
             rows = weighted[_evenly_spaced(len(weighted), wanted)]
         return self._source.staged(self.block(dtype).take(rows))
-
-
-class CentredCopy(Centring):
-    """For float32 rows that a GPU takes in one block. One centred copy serves every pass.
-
-    A new shift would need a new copy, so the pilot's is kept unless it proves to be off centre.
-    """
-
-    _copy: Written | None = None
-
-    def copy(self, dtype: torch.dtype) -> Written | None:
-        if dtype != self._source.dtype:
-            return None
-        if self._copy is None:
-            self._copy = self._source.staged(self.block(dtype)).written()
-        return self._copy
-
-    def nearest_x_shift(self) -> Tensor:
-        return super().nearest_x_shift() if self.moments is None else self.moments.x_mean
-
-    def _next_shift(
-        self, shift: Tensor, rest: Tensor, is_off_centre: bool
-    ) -> tuple[Tensor, Tensor]:
-        if not is_off_centre:
-            return shift, rest
-        self._copy = None
-        return self._nearest(shift, rest)
-
-    def _start_at_pilot(self) -> None:
-        """In few operations. Rounded to float32, a constant column's mean is exact."""
-        pilot = self._pilot(torch.float32)
-        x_shift, y_shift = self.split(self.shift)
-        torch.mean(pilot.x, 0, dtype=torch.float64, out=x_shift)
-        torch.mean(pilot.dense_y(), 0, dtype=torch.float64, out=y_shift)
-        self.shift = self.shift.float().double()
 
 
 def _evenly_spaced(count: int, wanted: int) -> slice:

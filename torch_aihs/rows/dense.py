@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels import passes_on
 from torch_aihs.kernels.block import Block, Mixture
-from torch_aihs.kernels.gram import gram, zero_products
-from torch_aihs.kernels.mix import augment, mix
+from torch_aihs.kernels.native import serves
+from torch_aihs.kernels.passes import zero_products
 from torch_aihs.kernels.precision import float64_device, matmul
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.refusals import require_memory
@@ -59,13 +60,13 @@ class Rows:
         parts = source.mixed_blocks(
             self._design.whole(), Mixture(index, coefficient), source.rows_per_block()
         )
-        return torch.cat([self._finish(mix(block, part)) for block, part in parts])
+        return torch.cat([self._finish(source.passes.mix(block, part)) for block, part in parts])
 
     def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
         """Yield each block of `size` consecutive rows, with the index of its first row."""
         size = size or budget_of(self.device).cached_values // self.n_columns + 1
         for rows, block in self._design.blocks(size):
-            yield rows.start, self._finish(augment(block))
+            yield rows.start, self._finish(self._design.source.passes.mix(block))
 
     def norms(self) -> Tensor:
         """Return the squared norm of each row of X."""
@@ -110,15 +111,16 @@ def scatter_of(
     products = zero_products(d, k, device)
     no_shift = products.new_zeros(d + k)
     y = matrix[:, d:] if k else None
-    block = Block(matrix[:, :d], y, None, no_shift[:d], no_shift[d:], dtype)
-    gram(block, products, products.new_zeros((2, d + 1 + k)), in_16_bits=in_16_bits)
+    block = Block(matrix[:, :d], y, None, no_shift[:d], no_shift[d:], dtype, matrix.dtype == dtype)
+    sums = products.new_zeros((2, d + 1 + k))
+    passes_on(matrix.device).gram(block, products, sums, in_16_bits=in_16_bits)
     return Scatter(products[:d, :d], products[:d, d + 1 : d + 1 + k])
 
 
 def gram_matrices(rows: Tensor, in_16_bits: bool = False) -> Tensor:
     """Return XᵀX for each X of a batch, in its own dtype."""
     d = rows.shape[2]
-    if d < _KERNEL_FEATURES:
+    if d < _KERNEL_FEATURES or not serves(rows.device):
         return matmul(rows.mT, rows)
     scatters = (scatter_of(matrix, d, rows.dtype, in_16_bits) for matrix in rows)
     return torch.stack([scatter.xx.to(rows) for scatter in scatters])

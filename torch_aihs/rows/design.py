@@ -32,6 +32,17 @@ class Scatter(NamedTuple):
     xy: Tensor
 
 
+class Rounding(NamedTuple):
+    """What rounding leaves in a Gram matrix."""
+
+    products: torch.dtype  # that its factors were rounded to
+    noise: float = 0.0  # in each entry of a unit diagonal, if that is more than the dtype's epsilon
+    drift: float = 0.0  # the most that all entries lost alike, before they were centred
+
+
+IN_FLOAT64 = Rounding(torch.float64)
+
+
 class Design(abc.ABC):
     """Everything that goes in or out is float64. Coefficients have shape (features, targets)."""
 

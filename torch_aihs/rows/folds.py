@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from torch_aihs.kernels.block import Block
-from torch_aihs.kernels.fused import fused
 from torch_aihs.rows.parts import Part
 from torch_aihs.rows.source import stored_as
 from torch_aihs.rows.stored import StoredDesign
@@ -47,8 +46,9 @@ class FoldRows:
     ) -> Tensor:
         products = self._design.zeros(*coef.shape)
         sums = self._design.zeros(len(blocks), 3, coef.shape[1])
+        passes = self._design.source.passes
         for fold, block in enumerate(blocks):
             if len(block.x):
                 out = None if fitted is None else fitted[fold]
-                fused(block, coef[fold], offset[fold], products[fold], sums[fold], out)
+                passes.fused(block, coef[fold], offset[fold], products[fold], sums[fold], out)
         return self._design.total(products.addcmul_(sums[:, 0, :, None], self._rest, value=-1))

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Block
-from torch_aihs.kernels.logistic import logistic
-from torch_aihs.kernels.thinned import Thinned, thinned
+from torch_aihs.kernels.hessians import Hessian
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.stored import StoredDesign
 
@@ -59,16 +59,17 @@ def loss_sums(
     sums = totals[k * d :].view(3, k)
     wanted = products if with_gradient else None
 
+    passes = design.source.passes
     whole = design.whole()._replace(y_shift=design.zeros(k))
     size = design.source.rows_per_block(4 * d * k)
     if keep is not None:
-        size = min(size, budget_of(design.device).block_values // k + 1)
+        size = min(size, budget_of(design.source.device).piece_values // k + 1)
     for rows, block in design.source.blocks(whole, size):
         if keep is None:
-            logistic(block, is_softmax, coef, offset, wanted, sums)
+            passes.logistic(block, is_softmax, coef, offset, wanted, sums)
         else:
             curvature = block.x.new_empty((len(block.x), k), dtype=block.dtype)
-            logistic(block, is_softmax, coef, offset, wanted, sums, curvature, damping)
+            passes.logistic(block, is_softmax, coef, offset, wanted, sums, curvature, damping)
             keep(rows, curvature)
     totals.copy_(design.total(totals))
 
@@ -76,7 +77,7 @@ def loss_sums(
     return _with_bias_row(design, products, sums[0]), losses
 
 
-def thinned_product(design: StoredDesign, hessian: Thinned, direction: Tensor) -> Tensor:
+def hessian_product(design: StoredDesign, hessian: Hessian, direction: Tensor) -> Tensor:
     """Return the loss's Hessian times `direction`."""
     d = design.n_features
     k = design.n_targets
@@ -85,7 +86,7 @@ def thinned_product(design: StoredDesign, hessian: Thinned, direction: Tensor) -
     products = totals[: k * d].view(k, d)
     sums = totals[k * d :]
     for rows, block in design.blocks(design.source.rows_per_block(d * k), with_targets=False):
-        thinned(block, hessian.take(rows), coef, offset, products, sums)
+        design.source.passes.hessian(block, hessian.take(rows), coef, offset, products, sums)
     totals.copy_(design.total(totals))
     return _with_bias_row(design, products, sums)
 
@@ -101,14 +102,14 @@ def largest_logit_gap(design: StoredDesign, point: Tensor, is_softmax: bool) -> 
     return float(design.ranks.stack(largest).max())
 
 
-def largest_slide(design: StoredDesign, direction: Tensor, hessian: Thinned, bars: Tensor) -> float:
+def largest_slide(design: StoredDesign, direction: Tensor, hessian: Hessian, bars: Tensor) -> float:
     """Return the largest share of itself that `direction` takes off a curvature, to first order.
 
     Only those of the Hessian's entries count that lose more than their row's value in `bars`.
     """
     largest = design.zeros()
     for rows, _, changes in _logits(design, direction):
-        curvature = hessian.take(rows).dense(changes.shape[1])
+        curvature = moved(hessian.take(rows).written_out(changes.shape[1]), changes)
         slides = changes.abs()
         if hessian.is_softmax:
             slides = ((curvature * changes).sum(1) / curvature.sum(1))[:, None] - changes
@@ -120,6 +121,8 @@ def largest_slide(design: StoredDesign, direction: Tensor, hessian: Thinned, bar
 
 def _logits(design: StoredDesign, point: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
     offset = point[-1] + design.centring.rest[: design.n_features] @ point[:-1]
-    most_logits = budget_of().cached_values  # few, since watching them takes several float64 copies
+    most_logits = budget_of(
+        design.source.device
+    ).cached_values  # few, since watching them takes several float64 copies
     for rows, block, values in design.fitted(point[:-1], most_logits):
         yield rows, block, values.to(offset.device) + offset

@@ -1,7 +1,7 @@
 """Cutting the rows into blocks that suit the kernels, the device and the memory."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -9,11 +9,13 @@ from tqdm.auto import tqdm
 
 from torch_aihs.inputs.arrays import is_memory_mapped
 from torch_aihs.inputs.data import Data
-from torch_aihs.kernels import native
+from torch_aihs.kernels import native, passes_on
 from torch_aihs.kernels.block import SUM_ROWS, Block, Mixture
-from torch_aihs.kernels.precision import has_float64, product_dtype
-from torch_aihs.kernels.transfer import streamed
+from torch_aihs.kernels.passes import Passes
+from torch_aihs.kernels.precision import has_float64, has_tensor_cores, product_dtype
+from torch_aihs.kernels.transfer import Uploads, sent
 from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.memory import is_out_of_memory
 from torch_aihs.planning.workload import Access
 
 
@@ -21,7 +23,9 @@ class Source:
     """The local rows, and the precision and device of the passes over them.
 
     Attributes:
-        passes: The precision of each pass so far. Every view of these rows shares the list.
+        data: With labels and weights where they were given, for the host to read without a wait.
+        at_hand: With those on the device too.
+        history: The precision of each pass so far. Every view of these rows shares the list.
     """
 
     def __init__(
@@ -31,8 +35,10 @@ class Source:
         x = uploaded(data.x, self.device)
         y = data.y if data.y.ndim == 1 else uploaded(data.y, self.device)
         self.data = data._replace(x=x, y=y)
+        weight = None if data.weight is None else uploaded(data.weight, self.device)
+        self.at_hand = data._replace(x=x, y=uploaded(y, self.device), weight=weight)
         self.is_mapped = is_memory_mapped(x)
-        self.passes: list[torch.dtype] = []
+        self.history: list[torch.dtype] = []
         self._progress = progress and self.is_mapped
 
     def at(self, dtype: torch.dtype) -> "Source":
@@ -40,6 +46,19 @@ class Source:
         view = copy.copy(self)
         view.dtype, view.device = _working_place(self.data, dtype, self.device)
         return view
+
+    @property
+    def passes(self) -> Passes:
+        return passes_on(self.device)
+
+    @property
+    def can_multiply_stored(self) -> bool:
+        """True if torch makes the passes, and its products can take X in its stored dtype."""
+        x = self.data.x
+        if native.serves(self.device):
+            return False
+        is_half = self.dtype == torch.float32 and has_tensor_cores(self.device, x.dtype)
+        return is_half or stored_as(x) == self.dtype
 
     @property
     def access(self) -> Access:
@@ -56,15 +75,6 @@ class Source:
     def reads_in_place(self) -> bool:
         return self.access in (Access.IN_PLACE, Access.MAPPED)
 
-    @property
-    def fits_one_block(self) -> bool:
-        """True if a GPU holds these rows, and a float32 copy of them is a small temporary."""
-        if self.device.type != "cuda" or not self.reads_in_place:
-            return False
-        if _needs_float64(self.data, self.dtype):
-            return False
-        return len(self.data.x) <= self.rows_per_block()
-
     def rows_per_block(self, flops_per_row: int = 1, at_least: int = SUM_ROWS) -> int:
         d = self.data.x.shape[1]
         k = self.data.n_targets
@@ -75,9 +85,10 @@ class Source:
         """Yield one pass over `whole`, which holds this source's rows."""
         n = len(whole.x)
         is_one_block = size >= n and not whole.x.is_sparse
+        upload = Uploads(self.device)
         for start in self._counted(range(0, n, size)):
             rows = slice(start, min(start + size, n))
-            yield rows, self.staged(whole if is_one_block else whole.take(rows))
+            yield rows, self.staged(whole if is_one_block else whole.take(rows), upload)
 
     def mixed_blocks(
         self, whole: Block, mixture: Mixture, size: int
@@ -87,34 +98,33 @@ class Source:
         kernel_gathers = self.reads_in_place and native.serves(self.device)
         most_rows = self.rows_per_block(at_least=0 if kernel_gathers else size)
         size = min(size, max(most_rows // terms, 1))
+        upload = Uploads(self.device)
         for start in self._counted(range(0, n_mixed, size)):
             part = mixture.take(slice(start, start + size))
             if kernel_gathers:
-                yield self.staged(whole), part
+                yield self.staged(whole, upload), part
             else:
                 gathered = whole.take(part.rows.flatten())
                 in_order = torch.arange(part.rows.numel(), device=self.device).view_as(part.rows)
-                yield self.staged(gathered), Mixture(in_order, part.coefficient)
+                yield self.staged(gathered, upload), Mixture(in_order, part.coefficient)
 
-    def staged(self, block: Block) -> Block:
+    def staged(self, block: Block, upload: Callable[[Tensor], Tensor] | None = None) -> Block:
         """Return the block on the working device, in a dtype that the kernels read."""
-        if block.copy is not None:
-            return block
         x = block.x
         if not self.reads_in_place:
-            x = streamed(x, self.device).to(stored_as(x))
+            x = (upload or Uploads(self.device))(x).to(stored_as(x))
         if block.y is None:
             return block._replace(x=x)
-        y = block.y.to(self.device)
+        y = sent(block.y, self.device)
         if y.ndim == 2:
             y = y.to(stored_as(block.y))
         return block._replace(x=x, y=y)
 
     def _counted(self, starts: range) -> Iterable[int]:
-        self.passes.append(self.dtype)
+        self.history.append(self.dtype)
         if not self._progress:
             return starts
-        return tqdm(starts, desc=f"pass {len(self.passes)}", unit="block", leave=False, delay=0.2)
+        return tqdm(starts, desc=f"pass {len(self.history)}", unit="block", leave=False, delay=0.2)
 
 
 def uploaded(values: Tensor, device: torch.device) -> Tensor:
@@ -123,7 +133,12 @@ def uploaded(values: Tensor, device: torch.device) -> Tensor:
         return values
     if values.dtype == torch.float64 and not has_float64(device):
         return values
-    return values.to(device)
+    try:
+        return sent(values, device)
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        return values
 
 
 def stored_as(values: Tensor) -> torch.dtype:

@@ -13,23 +13,20 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.inputs.data import Data, count_rows, require_finite, weights_of
 from torch_aihs.inputs.targets import is_two_valued
-from torch_aihs.kernels import native
+from torch_aihs.kernels import native, tensor_cores
 from torch_aihs.kernels.block import GRAM_ROWS, Block, Mixture
-from torch_aihs.kernels.classes import class_sums, with_classes
+from torch_aihs.kernels.classes import with_classes
 from torch_aihs.kernels.dual import DualForm
-from torch_aihs.kernels.fused import fused
-from torch_aihs.kernels.gram import gram, zero_products
-from torch_aihs.kernels.mix import mix
-from torch_aihs.kernels.moments import moments
+from torch_aihs.kernels.passes import zero_products
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.transfer import moved, to_host
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.refusals import require_kernel_memory, require_memory
 from torch_aihs.planning.workload import Workload
-from torch_aihs.rows.centring import CentredCopy, centring_for
-from torch_aihs.rows.design import Design, Moments, Scatter
+from torch_aihs.rows.centring import Centring
+from torch_aihs.rows.design import Design, Moments, Rounding, Scatter
 from torch_aihs.rows.magnitudes import out_of_range, range_error
-from torch_aihs.rows.source import Source
+from torch_aihs.rows.source import Source, stored_as
 
 T = TypeVar("T")
 
@@ -37,6 +34,8 @@ T = TypeVar("T")
 _MANY_CLASSES = 32
 # The first pass may be made again in float64, and again about a better shift.
 _LAST_ATTEMPT = 2
+# The most that X's means may enlarge the rounding of a pass that multiplies X as it is stored.
+_MOST_OFFSET = {torch.float32: 4, torch.float64: 1}
 
 
 class ResidualSums(NamedTuple):
@@ -49,6 +48,10 @@ class ResidualSums(NamedTuple):
 
 class StoredDesign(Design):
     """The rows are never copied whole, unless they are few.
+
+    Args:
+        may_skip_centring: Whether passes may multiply X as it is stored, where its means are
+            modest. That can cost a digit, so it is for solvers that then ask for `more_precise`.
 
     Attributes:
         n_local: This rank's rows.
@@ -66,6 +69,7 @@ class StoredDesign(Design):
         ranks: Ranks = ALONE,
         progress: bool = True,
         check_range: bool = True,
+        may_skip_centring: bool = False,
     ) -> None:
         self.n_local, self.n_features = data.x.shape
         self.n_targets = data.n_targets
@@ -80,10 +84,15 @@ class StoredDesign(Design):
 
         self.source = Source(data, dtype, device, progress and ranks.rank == 0)
         self.device = float64_device(self.source.device)
-        self.centring = centring_for(self.source, ranks, self.device, fit_intercept)
+        self.centring = Centring(self.source, ranks, self.device, fit_intercept)
         self.dual: DualForm | None = None
         self._check_range = check_range
+        self._may_skip_centring = may_skip_centring and not self.is_wide and self._are_ranks_alike()
         self._scatter: Scatter | None = None
+
+    def _are_ranks_alike(self) -> bool:
+        """True if all have one backend and one dtype, and so agree on how to multiply X."""
+        return len(set(self.gathered((self.source.can_multiply_stored, self.data.x.dtype)))) == 1
 
     def _require_memory(self, data: Data, device: torch.device) -> None:
         d = self.n_features
@@ -105,7 +114,38 @@ class StoredDesign(Design):
 
     @property
     def eps(self) -> float:
-        return torch.finfo(self.working_dtype).eps
+        """The relative rounding of a pass."""
+        eps = torch.finfo(self.working_dtype).eps
+        if self.is_on_tensor_cores:
+            eps = max(eps, tensor_cores.pass_rounding(self.n_features, self.n_targets))
+        return eps * self.centring.offset if self.is_as_stored else eps
+
+    @property
+    def is_as_stored(self) -> bool:
+        """True if the passes multiply X as it is stored, and centre afterwards."""
+        may_be = self._may_skip_centring and self.source.can_multiply_stored
+        return may_be and self.centring.offset <= _MOST_OFFSET[self.working_dtype]
+
+    @property
+    def is_on_tensor_cores(self) -> bool:
+        return self.is_as_stored and stored_as(self.data.x) != self.working_dtype
+
+    @property
+    def has_half_scatter(self) -> bool:
+        """True if tensor cores form XᵀX uncentred, unless `in_16_bits` asks for a centred copy."""
+        return self.is_on_tensor_cores and self.data.weight is None
+
+    def scatter_rounding(self, in_16_bits: bool, has_all_rows: bool) -> Rounding:
+        """Say what rounding leaves in the matrix of `scatter`, or of `mixed_scatter`."""
+        dtype = self.working_dtype
+        if in_16_bits and dtype == torch.float32:
+            return Rounding(torch.bfloat16)
+        if not (has_all_rows and self.has_half_scatter):
+            return Rounding(dtype)
+        drift = tensor_cores.GRAM_DRIFT
+        return Rounding(
+            dtype, self.centring.offset**2 * tensor_cores.GRAM_UNEVENNESS * drift, drift
+        )
 
     @property
     def is_on_host(self) -> bool:
@@ -130,12 +170,13 @@ class StoredDesign(Design):
 
     @property
     def passes(self) -> int:
-        return len(self.source.passes)
+        return len(self.source.history)
 
     def workload(self) -> Workload:
         """Return what the planner needs to know, as the first rank sees it."""
         source = self.source
         in_float32 = self.working_dtype == torch.float32
+        can_round = in_float32 and native.has_16_bit_products(source.device)
         own = Workload(
             n_rows=self.n_rows,
             n_stored=self.n_stored,
@@ -146,12 +187,14 @@ class StoredDesign(Design):
             device=source.device,
             algebra_device=self.device,
             backend=native.backend() if self.is_on_host else "gpu",
-            has_16_bits=in_float32 and native.has_16_bit_products(source.device),
+            has_16_bits=can_round and not self.has_half_scatter,
             precision=self.working_dtype,
             element_size=self.data.x.element_size(),
             access=source.access,
             is_in_file=source.is_mapped,
-            has_centred_copy=isinstance(self.centring, CentredCopy),
+            is_as_stored=self.is_as_stored,
+            is_on_tensor_cores=self.is_on_tensor_cores,
+            has_half_scatter=self.has_half_scatter,
             holds_scatter=self.holds_scatter,
             sums_by_class=self.sums_by_class,
             block_rows=min(source.rows_per_block(), self.n_stored),
@@ -160,6 +203,14 @@ class StoredDesign(Design):
 
     def in_float64(self) -> Self:
         return self._at(torch.float64)
+
+    def more_precise(self) -> Self:
+        """Return a view off the tensor cores, or else in float64. Itself, if it already is."""
+        if not self.is_on_tensor_cores:
+            return self.in_float64()
+        view = copy.copy(self)
+        view._may_skip_centring = False
+        return view
 
     def in_answer_precision(self) -> Self:
         """Return a view whose passes run in the answer's precision, if the values allow it."""
@@ -212,9 +263,10 @@ class StoredDesign(Design):
     def _moments_pass(self, scale: Tensor | None, norms: Tensor | None) -> None:
         for attempt in range(_LAST_ATTEMPT + 1):
             sums = self.zeros(2, len(self.centring.shift))
-            whole = self.whole()._replace(x_shift=self.centring.nearest_x_shift())
+            whole = self.centring.block(self.working_dtype)
             for rows, block in self.source.blocks(whole, self.source.rows_per_block()):
-                moments(block, sums, scale, None if norms is None else norms[rows])
+                own_norms = None if norms is None else norms[rows]
+                self.source.passes.moments(block, sums, scale, own_norms)
             if self.centring.moments is not None or self._accept(sums, None, attempt):
                 return
 
@@ -227,11 +279,16 @@ class StoredDesign(Design):
             return self._scatter
         d = self.n_features
         for attempt in range(_LAST_ATTEMPT + 1):
+            was_as_stored = self.is_as_stored
             if self.sums_by_class:
                 products, sums = self._products_by_class(in_16_bits)
             else:
                 products, sums = self._products(in_16_bits)
-            if self._accept(sums, products[:d, d + 1 :], attempt):
+            is_accepted = self._accept(sums, products[:d, d + 1 :], attempt)
+            if was_as_stored != self.is_as_stored:  # the pilot rows misled
+                self._may_skip_centring = False
+                is_accepted &= not was_as_stored
+            if is_accepted:
                 break
         scatter = self._about_mean(products)
         if self.working_dtype == torch.float64:
@@ -243,15 +300,15 @@ class StoredDesign(Design):
         products, sums = self._accumulators(self.n_targets)
         size = self._gram_block_size(self.n_targets)
         for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
-            gram(block, products, sums, part, in_16_bits)
+            self.source.passes.gram(block, products, sums, part, in_16_bits)
         products = self._total_products(products, sums)
         return self._about_mean(products), products[self.n_features]
 
     def _products(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
         """Return all the ranks' [X 1]ᵀ[X 1 Y] about the shift, and the local moments."""
         products, sums = self._accumulators(self.n_targets)
-        for _, block in self._copied_blocks(self._gram_block_size(self.n_targets)):
-            gram(block, products, sums, None, in_16_bits)
+        for _, block in self.blocks(self._gram_block_size(self.n_targets)):
+            self.source.passes.gram(block, products, sums, None, in_16_bits)
         return self._total_products(products, sums), sums
 
     def _products_by_class(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
@@ -260,8 +317,8 @@ class StoredDesign(Design):
         products, sums = self._accumulators(n_targets=0)
         by_class = self.zeros(self.n_targets, width)
         for _, block in self.blocks(self._gram_block_size(n_targets=0)):
-            class_sums(block, by_class)
-            gram(block._replace(y=None), products, sums, None, in_16_bits)
+            self.source.passes.class_sums(block, by_class)
+            self.source.passes.gram(block._replace(y=None), products, sums, None, in_16_bits)
         products, sums = with_classes(products[:width, :width], sums, by_class, self.whole())
         return self._total_products(products, sums), sums
 
@@ -272,7 +329,7 @@ class StoredDesign(Design):
     def _gram_block_size(self, n_targets: int) -> int:
         d = self.n_features
         # A shorter block would spend its time adding into the d × d sums.
-        return self.source.rows_per_block(d * (d + 2 * n_targets), at_least=GRAM_ROWS)
+        return self.source.rows_per_block(d * (d + 2 * n_targets), at_least=2 * GRAM_ROWS)
 
     def _total_products(self, padded: Tensor, sums: Tensor) -> Tensor:
         return self.ranks.sum(padded)[: self.n_features + 1, : sums.shape[1]]
@@ -335,15 +392,16 @@ class StoredDesign(Design):
         sums = totals[: 3 * k].view(3, k)
         products = totals[3 * k :].view(k, d)
         size = self.source.rows_per_block(4 * d * k)
+        passes = self.source.passes
         if kept is None:
-            for _, block in self._copied_blocks(size, with_targets):
-                fused(block, operand, offset, products if with_products else None, sums)
+            for _, block in self.blocks(size, with_targets):
+                passes.fused(block, operand, offset, products if with_products else None, sums)
         else:
             for rows, block in self.blocks(size, with_targets):
                 if not with_targets:
                     block = block._replace(y=kept[rows], y_shift=self.zeros(k))
                 fitted = torch.empty_like(kept[rows])
-                fused(block, operand, offset, products, sums, fitted)
+                passes.fused(block, operand, offset, products, sums, fitted)
                 kept[rows] = block.centred_y() - fitted
         if self.ranks.size > 1:
             totals.copy_(self.ranks.sum(totals))
@@ -369,7 +427,7 @@ class StoredDesign(Design):
         size = min(self.source.rows_per_block(2 * vectors.numel()), most_values // count + 1)
         for rows, block in self.blocks(size):
             values = block.x.new_empty((len(block.x), count), dtype=block.dtype)
-            fused(block._replace(y=None), operand, offset, fitted=values)
+            self.source.passes.fused(block._replace(y=None), operand, offset, fitted=values)
             yield rows, block, values
 
     def targets(self, block: Block) -> Tensor:
@@ -384,19 +442,15 @@ class StoredDesign(Design):
             return self.total(nothing.to(self.working_dtype))
         whole = self.whole(with_targets=False)
         blocks = self.source.mixed_blocks(whole, mixture, self.source.rows_per_block())
-        parts = [mix(block, part).to(self.device) for block, part in blocks]
+        parts = [self.source.passes.mix(block, part).to(self.device) for block, part in blocks]
         return self.total(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def whole(self, with_targets: bool = True) -> Block:
-        return self.centring.block(self.working_dtype, with_targets)
+        block = self.centring.block(self.working_dtype, with_targets)
+        return block._replace(as_stored=self.is_as_stored)
 
     def blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
         return self.source.blocks(self.whole(with_targets), size)
-
-    def _copied_blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
-        """Yield blocks for a kernel that takes each as it comes, and so may use a kept copy."""
-        kept = self.centring.copy(self.working_dtype)
-        return self.source.blocks(self.whole(with_targets)._replace(copy=kept), size)
 
     def total(self, local: Tensor) -> Tensor:
         """Complete a sum that was taken over the local rows."""

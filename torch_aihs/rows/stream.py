@@ -14,6 +14,7 @@ from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.refusals import require_memory, require_room
+from torch_aihs.planning.retries import within_memory
 from torch_aihs.rows import saved
 from torch_aihs.rows.magnitudes import require_moderate
 from torch_aihs.rows.source import stored_as
@@ -155,7 +156,8 @@ class Stream:
     def _merged_with(self, rows: Data, device: torch.device) -> "Stream":
         if rows.weight is not None and not rows.weight.any():
             return self
-        added = Statistics.of(rows, device)
+        shape = self.n_features, self.n_features, self.n_targets  # XᵀX is kept, however few rows
+        added = within_memory(lambda: Statistics.of(rows, device), device, shape, may_retry=True)
         merged = added if self._merged is None else self._merged.merged(added)
         return dataclasses.replace(self, _merged=merged)
 

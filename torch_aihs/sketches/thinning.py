@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.block import Mixture
-from torch_aihs.kernels.thinned import Thinned
+from torch_aihs.kernels.hessians import DenseHessian, Thinned
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.sketches.selection import standardised_norms
 
@@ -22,12 +22,8 @@ _OUTLYING = 10
 _MOST_OUTLIERS = 64
 # Stands in for infinity, where a product with zero must stay zero in float32.
 _HUGE = 1e30
-# The logarithm of any float64 lies within ± this, so it can share a sort key with larger parts.
-_LOG_RANGE = 1024
-_KEY_STEPS = 1 << 24  # to each unit of that key, since integers sort several times as fast
 # Irrational steps for rows and classes. Their multiples, modulo 1, are spread evenly.
 _THINNING_STEPS = (0.6180339887498949, 0.4142135623730951)
-_SAMPLING_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 
 class Importance(NamedTuple):
@@ -94,7 +90,11 @@ class Thinning:
         device = self._scale.device
         limits = _like(curvature, self._scale[rows]).outer(_like(curvature, self._thresholds))
         limits.clamp_(max=_LARGEST_THRESHOLD if self._is_softmax else _HUGE)
-        bars = limits if self._is_lower_bound else _draws(rows, curvature, device).mul_(limits)
+        bars = (
+            limits
+            if self._is_lower_bound
+            else draws(rows, curvature, device, _THINNING_STEPS).mul_(limits)
+        )
 
         row, column = (curvature > bars).nonzero().T
         counts = torch.bincount(row, minlength=n)
@@ -113,71 +113,29 @@ class Thinning:
         return Thinned(starts, torch.cat(self._classes), torch.cat(self._values), self._is_softmax)
 
 
-def _draws(rows: slice, curvature: Tensor, device: torch.device) -> Tensor:
+class Keeping:
+    """Keeps every entry of a pass's curvature, with no wait for a device."""
+
+    def __init__(self, design: StoredDesign, is_softmax: bool) -> None:
+        self._hessian = DenseHessian(design.empty_residuals(), is_softmax)
+
+    def __call__(self, rows: slice, curvature: Tensor) -> None:
+        self._hessian.q[rows] = curvature
+
+    def finish(self) -> DenseHessian:
+        return self._hessian
+
+
+def draws(
+    rows: slice, curvature: Tensor, device: torch.device, steps: tuple[float, float]
+) -> Tensor:
+    """Return a number in 0 to 1 for each entry. `device` must have float64."""
     n, k = curvature.shape
     numbers = torch.arange(1, max(n, k) + 1, dtype=torch.float64, device=device)
-    by_row = _like(curvature, (numbers[:n] + rows.start).mul_(_THINNING_STEPS[0]).frac_())
-    by_class = _like(curvature, (numbers[:k] * _THINNING_STEPS[1]).frac_())
+    by_row = _like(curvature, (numbers[:n] + rows.start).mul_(steps[0]).frac_())
+    by_class = _like(curvature, (numbers[:k] * steps[1]).frac_())
     return (by_row[:, None] + by_class).frac_()
 
 
 def _like(curvature: Tensor, values: Tensor) -> Tensor:
-    return values.clamp(max=_HUGE).to(curvature.dtype).to(curvature.device)
-
-
-class Curvature(NamedTuple):
-    """The diagonals of the local rows' Hessians, about p(1 − p), as a list of entries."""
-
-    rows: Tensor
-    classes: Tensor
-    shares: Tensor  # the value times the row's importance
-    importance: Importance
-    n_classes: int
-
-    @staticmethod
-    def of(hessian: Thinned, importance: Importance, n_classes: int) -> "Curvature":
-        starts, classes, values, is_softmax = hessian
-        rows = torch.repeat_interleave(starts.diff(), output_size=len(values))
-        if is_softmax and len(values):
-            totals = torch.segment_reduce(values, "sum", offsets=starts, unsafe=True)[rows]
-            values = values * (totals - values) / totals
-        return Curvature(rows, classes, values * importance.values[rows], importance, n_classes)
-
-    def masses(self) -> Tensor:
-        """The sum of each class's shares. On the host, where its bits repeat."""
-        sums = torch.bincount(self.classes.cpu(), self.shares.cpu(), minlength=self.n_classes)
-        return sums.to(self.shares)
-
-    def sample(self, size: int) -> tuple[Mixture, Tensor]:
-        """For each class in turn, `size` rows whose Gram matrix stands in for Σ value·xxᵀ.
-
-        This is Duffield, Lund and Thorup's priority sampling, which keeps the largest shares as
-        they are. Also gives each class's share below which entries were left to chance.
-        """
-        rows = self.rows
-        classes = self.classes
-        draws = (rows.double() * _SAMPLING_STEPS[0] + classes.double() * _SAMPLING_STEPS[1]).frac_()
-        priorities = self.shares / (1 - draws)
-        is_certain = self.importance.outliers[rows]
-        # One sort orders them by class, then outliers first, and then by priority.
-        keys = _LOG_RANGE * (4 * classes - 2 * is_certain) - priorities.clamp(min=1e-300).log()
-        order = (keys * _KEY_STEPS).long().argsort(stable=True)
-
-        # A table with a row for each class, and one more column than `size` for the cut.
-        counts = torch.bincount(classes, minlength=self.n_classes)[:, None]
-        places = torch.arange(size + 1, device=rows.device)
-        is_present = places < counts
-        chosen = order[(counts.cumsum(0) - counts + places)[is_present]]
-
-        def table_of(entries: Tensor) -> Tensor:
-            return entries.new_zeros(is_present.shape).masked_scatter_(is_present, entries[chosen])
-
-        cut = table_of(priorities)[:, -1:]
-        weights = torch.maximum(table_of(self.shares), cut * table_of(~is_certain))
-        weights = weights.div_(table_of(self.importance.values[rows])).nan_to_num_(0, 0)
-        # Ranks add their samples together, and signs keep the cross terms from adding up. They come
-        # from a later digit of the draws than the priorities do.
-        signs = 1 - 2 * (64 * table_of(draws)).frac_().round_()
-        index = table_of(rows)[:, :-1]
-        coefficient = (signs * weights.sqrt_())[:, :-1]
-        return Mixture(index.reshape(-1, 1), coefficient.reshape(-1, 1)), cut[:, 0]
+    return moved(values.clamp(max=_HUGE), curvature)

@@ -36,6 +36,8 @@ from torch_aihs.solvers.refinement import certify, refine
 
 # A stronger preconditioner would not change these.
 _FINAL = (Status.CONVERGED, Status.FLOOR, Status.EXHAUSTED)
+# More precise passes might change these.
+_AT_ROUNDING = (Status.FLOOR, Status.STALLED)
 
 
 class HeadStart(NamedTuple):
@@ -153,7 +155,7 @@ def _descend(
     reference: Preconditioner,
     plan: Plan,
 ) -> None:
-    """Descend in the present precision, and again in float64 if rounding got in the way."""
+    """Descend in the present precision, and again in a higher one if rounding got in the way."""
     method: Method = functools.partial(STEPS[solver.directions], preconditioner)
     if plan.remainder == "sketch":
         method = functools.partial(with_last_step_guessed, method)
@@ -169,8 +171,8 @@ def _descend(
         )
 
     run()
-    if descent.status in (Status.FLOOR, Status.STALLED) and descent.objective.move_to_float64():
-        descent.notes.append("float32 passes could not reach the tolerance: used float64.")
+    while descent.status in _AT_ROUNDING and (precision := descent.objective.raise_precision()):
+        descent.notes.append(f"float32 passes could not reach the tolerance: used {precision}.")
         run()
 
 

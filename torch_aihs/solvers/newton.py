@@ -27,9 +27,11 @@ from torch_aihs.linalg.stopping import (
 )
 from torch_aihs.objectives.logistic import Logistic, LogisticAt
 from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.planner import keeps_whole_hessian
 from torch_aihs.preconditioners.upkeep import BlockUpkeep
 from torch_aihs.rows.logits import largest_slide
-from torch_aihs.sketches.thinning import Curvature, Importance, Thinning
+from torch_aihs.sketches.curvature import curvature_of
+from torch_aihs.sketches.thinning import Importance, Keeping, Thinning
 
 # Far from the minimum every class of every row has curvature, so a Hessian cannot be thinned.
 _WARM_UP_STEPS = 6
@@ -89,6 +91,7 @@ class Newton:
     def steps(self, objective: Logistic, tol: float, confirms: bool) -> Iterator[Measurement]:
         """Yield each iterate's relative gap, for ever. Unless it `confirms`, they are rough."""
         self._objective = objective
+        self._keeps_all = keeps_whole_hessian(objective.design.workload())
         self._n_confirming = 0
         self._damping_share = 1.0
         self.blocks.start(objective.design, objective.alpha, objective.is_softmax)
@@ -161,12 +164,16 @@ class Newton:
         assert self.masses is not None
         objective = self._objective
         design = objective.design
+        gap = max(gap, 1e-30)
+        damping = self._damping_share * min(_DAMPING_PER_ERROR * math.sqrt(gap), _MOST_DAMPING)
+        if self._keeps_all:
+            keeping = Keeping(design, objective.is_softmax)
+            return objective.evaluate(point, keeping, 0.0 if self._n_confirming else damping)
         if self._n_confirming:
             share = _DROPPED / _MORE_AFTER_CUT**self._n_confirming / design.n_rows
             thresholds = (share * self.masses).where(objective.alpha > 0, 0)
             bound = Thinning(self.importance, thresholds, objective.is_softmax, lower_bound=True)
             return objective.evaluate(point, bound)
-        gap = max(gap, 1e-30)
         usual = max(_ENTRIES_PER_FEATURE * design.n_features, _LEAST_ENTRIES)
         fullness = self._fullness * max(_FULLER_BELOW_GAP / gap, 1) ** (1 / 3)
         most = max(usual, budget_of(design.device).batch_values / design.n_targets)
@@ -174,8 +181,7 @@ class Newton:
         # With no penalty, nothing else would hold a direction whose last entry was dropped.
         thresholds = (self.masses / entries).where(objective.alpha > 0, 0)
         thinning = Thinning(self.importance, thresholds, objective.is_softmax)
-        damping = min(_DAMPING_PER_ERROR * math.sqrt(gap), _MOST_DAMPING)
-        return objective.evaluate(point, thinning, self._damping_share * damping)
+        return objective.evaluate(point, thinning, damping)
 
     def _adapt_damping(self, decrement: Tensor) -> None:
         slope = self._objective.inner(self.at.gradient, self.direction)
@@ -244,7 +250,7 @@ class Newton:
     def _update_blocks(self) -> None:
         assert self.at.hessian is not None
         design = self._objective.design
-        curvature = Curvature.of(self.at.hessian, self.importance, design.n_targets)
+        curvature = curvature_of(self.at.hessian, self.importance, design.n_targets)
         self.masses = design.total(curvature.masses())
         self.blocks.update(curvature)
 

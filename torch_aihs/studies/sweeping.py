@@ -188,7 +188,7 @@ class _Study:
                 scored = Predictions.of(outputs, self._y, groups=self._groups)
                 self._rows.append(self._row(layer, fit, scored))
                 if self._shuffles is not None:
-                    self._shuffled.append(self._shuffles.scores(self._metric, scored))
+                    self._shuffled.append(self._shuffles.scores(self._metric, scored, device))
 
     def finished(self) -> list[ScoredRow]:
         """Return the rows with their p-values, found among the layers at each number of shots."""

@@ -54,15 +54,18 @@ def choose_iteratively(
         return None
     if plan.precision == torch.float64:
         design = design.in_float64()
-    attempt = _Attempt(design, plan, splitter, validation, folds, are_classes)
-    choice = attempt.choice()
-    is_strongest = plan.remainder == "exact" and design.working_dtype == torch.float64
-    if attempt.has_settled or is_strongest:
-        return choice
-    design = design.in_float64()
-    design.forget_moments()
-    plan = plan.with_all_rows(design.n_rows)._replace(precision=torch.float64)
-    return _Attempt(design, plan, splitter, validation, folds, are_classes).choice()
+    while True:
+        attempt = _Attempt(design, plan, splitter, validation, folds, are_classes)
+        choice = attempt.choice()
+        is_strongest = plan.remainder == "exact" and design.working_dtype == torch.float64
+        if attempt.has_settled or is_strongest:
+            return choice
+        if design.has_half_scatter and plan.remainder == "exact" and not plan.in_16_bits:
+            plan = plan._replace(in_16_bits=True)  # which only preconditions passes over the rows
+            continue
+        design = design.more_precise()
+        design.forget_moments()
+        plan = plan.with_all_rows(design.n_rows)._replace(precision=design.working_dtype)
 
 
 def _folds_of(design: StoredDesign, splitter: Splitter, quota: quotas.Quota) -> Folds:
