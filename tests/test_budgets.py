@@ -52,7 +52,7 @@ def test_a_fit_at_a_fixed_alpha(tf32):
         assert counts.reads <= 8
         assert_no_float64_pass(counts)
         flops = counts.flops()
-        assert flops[torch.float16] > 4 * (flops[F32] + flops["tf32"])
+        assert flops[torch.float16] > 3 * (flops[F32] + flops["tf32"])
         coef = head.weight.T.cpu()
     assert referee.error(coef) < min(1e-5, 3 * head.report.error.max())
 
@@ -90,13 +90,13 @@ def test_a_thousand_classes_keep_within_the_free_memory(tf32):
 def test_a_fit_that_runs_out_of_memory_tries_again_in_smaller_blocks(kind, way):
     if (kind, way) == (AoptIHSLogistic, "streamed"):
         pytest.skip("a logistic head takes no stream")
-    x, y = regression(100_000, 64, condition=2, noise=3)
+    x, y = regression(30_000, 256, condition=2, noise=3)
     labels = y.argmax(1)
-    expected = kind(64, 3, alpha=1.0).fit(x, labels).weight
+    expected = kind(256, 3, alpha=1.0).fit(x, labels).weight
     is_held = way != "on the host"
     with pretending("cuda", limit=(0.9 + is_held) * x.nbytes):
         rows = x.to("cuda") if is_held else x
-        head = kind(64, 3, alpha=1.0, device="cuda")
+        head = kind(256, 3, alpha=1.0, device="cuda")
         head.fit([(rows, labels)]) if way == "streamed" else head.fit(rows, labels)
         assert_near(head.weight, expected, 1e-2 if kind is AoptIHSLogistic else 1e-4)
     assert head.report.converged

@@ -21,7 +21,7 @@ def softmax_of_labels(
     logits: Tensor, labels: Tensor, damping: float, curvature: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the same Y − P and losses, with no one-hot Y. The logits are overwritten."""
-    labels = labels[:, None]
+    labels = labels.clamp(min=0)[:, None]  # a row of weight zero may have no class
     largest, top = logits.max(1, keepdim=True)
     shortfall = largest - logits.gather(1, labels)
     odds = logits.sub_(largest).exp_().scatter_(1, top, 0)

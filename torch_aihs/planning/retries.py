@@ -1,5 +1,6 @@
 """Trying a job again in smaller pieces when a GPU runs out of memory."""
 
+import gc
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -34,6 +35,7 @@ def within_memory(
             if not is_out_of_memory(error):
                 raise
             cause = str(error)  # its traceback would hold the failed job's tensors
+        gc.collect()  # and so may a cycle
     _, d, k = shape
     needed = least_bytes(*shape) + LEAST_SCRATCH
     raise torch.OutOfMemoryError(
