@@ -27,7 +27,7 @@ _PROFILES = {
     "avx512": Rates(gram=300e9, fused=250e9, read=22e9, sketch=8.8e9),
     "avx2": Rates(gram=100e9, fused=75e9, read=17e9, sketch=6.8e9),
     "generic": Rates(gram=32e9, fused=30e9, read=10e9, sketch=4e9),
-    "torch": Rates(gram=130e9, fused=90e9, read=5e9, sketch=0.9e9),
+    "torch": Rates(gram=140e9, fused=60e9, read=5e9, sketch=0.9e9),
     "gpu": Rates(16e12, 19.5e12, read=780e9, sketch=110e9, latency=3e-4, speedup_of_16_bits=12),
 }
 # A sketch reads the rows for their norms, and again, out of order, to hash them.
