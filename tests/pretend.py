@@ -30,7 +30,7 @@ _PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.badd
 _VECTOR_PRODUCTS = {aten.mv, aten.addmv}
 # These touch only the entries that they index, each in a memory transaction of its own.
 _SCATTERS, _TRANSACTION = {aten.scatter_, aten.scatter_add_, aten.gather}, 32
-# An A100's tensor cores round toward zero after so many terms. An H100's take twice as many.
+# An A100's tensor cores round toward zero after so many terms, or half as many in TF32.
 _TERMS_PER_ROUNDING = 8
 _MOST_ROUNDINGS = 4  # that are carried out, of each sum
 # Flops of a factorisation, over the cube of its side.
@@ -263,9 +263,9 @@ def _computed(operator, args, kwargs):
     if packet is aten._linalg_svd:  # the CPU refuses cuSOLVER's drivers
         return operator(*args)
     if packet in _PRODUCTS and operator._overloadname == "dtype":
-        return _on_tensor_cores(packet, args[0].float(), args[1].float())
+        return _on_tensor_cores(args[0].float(), args[1].float(), _TERMS_PER_ROUNDING)
     if packet in _PRODUCTS and _rounds(packet, args[-1]):
-        args = (*args[:-2], *map(_in_tf32, args[-2:]))
+        return _with_tf32(operator, args, kwargs)
     if packet is aten.linalg_solve_triangular and _rounds(aten.mm, args[0]):
         # torch leaves cuBLAS's handle in TF32 mode for every routine: see CublasHandlePool.cpp.
         # Which of a solve's products then round is not documented, so this takes the worst case.
@@ -273,20 +273,34 @@ def _computed(operator, args, kwargs):
     return operator(*args, **kwargs)
 
 
-def _on_tensor_cores(multiply, left, right):
-    """Sum toward zero. A stretch of roundings is taken at once, each losing half a last place."""
+def _on_tensor_cores(left, right, terms):
+    """Multiply, and round each sum toward zero after every so many terms.
+
+    A stretch of roundings is taken at once, each but the very first losing half a last place.
+    """
     depth = left.shape[-1]
-    n_roundings = -(-depth // _TERMS_PER_ROUNDING)
-    stretch = -(-n_roundings // _MOST_ROUNDINGS)
-    step = max(stretch * _TERMS_PER_ROUNDING, 1)
-    total = multiply(left[..., :0], right[..., :0, :])
-    for start in range(0, depth, step):
-        part = multiply(left[..., start : start + step], right[..., start : start + step, :])
+    n_roundings = -(-depth // terms)
+    stretch = max(-(-n_roundings // _MOST_ROUNDINGS), 1)
+    total = left[..., :0] @ right[..., :0, :]
+    for first in range(0, n_roundings, stretch):
+        some = slice(first * terms, (first + stretch) * terms)
+        part = left[..., some] @ right[..., some, :]
         # The sum's sign and exponent, halfway through the stretch.
         power = total.add(part, alpha=0.5).view(torch.int32).bitwise_and_(-(1 << 23))
-        lost = min(stretch, n_roundings - start // _TERMS_PER_ROUNDING) * 2**-24
-        total += part.sub_(power.view(torch.float32), alpha=lost)
+        count = min(stretch, n_roundings - first) - (first == 0)
+        total += part.sub_(power.view(torch.float32), alpha=count * 2**-24)
     return total
+
+
+def _with_tf32(operator, args, kwargs):
+    """What is added to a product is added outside the tensor cores."""
+    *added, left, right = args
+    result = _on_tensor_cores(_in_tf32(left), _in_tf32(right), _TERMS_PER_ROUNDING // 2)
+    if added:
+        result = result.mul_(kwargs.get("alpha", 1)).add_(added[0], alpha=kwargs.get("beta", 1))
+    if "out" in kwargs:
+        return kwargs["out"].resize_(result.shape).copy_(result)
+    return added[0].copy_(result) if operator._schema.is_mutable else result
 
 
 def _in_tf32(values):

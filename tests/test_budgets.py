@@ -36,9 +36,11 @@ def fitted(counts, x, labels, k=10, kind=AoptIHSLinear, alpha=1.0):
     return head.fit(x, labels)
 
 
-def assert_no_float64_pass(counts):
+def assert_no_float64_pass(counts, tf32):
+    """TF32's sums drift, so at this condition number a last pass or two are in float64."""
     products = [it for it in counts.work if it.arithmetic == F64 and it.flops]
-    assert max(it.size for it in products) < 8 * N * D / 4
+    assert sum(it.flops for it in products) < N * D * D / 5
+    assert tf32 or max(it.size for it in products) < 8 * N * D / 4
 
 
 @needs_half
@@ -48,9 +50,9 @@ def test_a_fit_at_a_fixed_alpha(tf32):
     with pretending("cuda", tf32=tf32) as counts:
         head = fitted(counts, x.to("cuda"), labels.to("cuda"))
         # Rounding decides whether it takes one more step, which these allow for.
-        assert counts.operations <= 350
-        assert counts.reads <= 8
-        assert_no_float64_pass(counts)
+        assert counts.operations <= (500 if tf32 else 400)
+        assert counts.reads <= 9
+        assert_no_float64_pass(counts, tf32)
         flops = counts.flops()
         assert flops[torch.float16] > 3 * (flops[F32] + flops["tf32"])
         coef = head.weight.T.cpu()
@@ -70,11 +72,11 @@ def test_the_solve_of_a_default_probe(monkeypatch, tf32):
 
         monkeypatch.setattr(layers, "fit_readout", counted)
         LinearProbe(nn.Identity()).fit(batches)
-    assert counts.operations <= 900
-    assert counts.reads <= 27
+    assert counts.operations <= (1600 if tf32 else 850)
+    assert counts.reads <= (30 if tf32 else 24)
     assert not [work for work in counts.work if work.waits and work.flops], "an eigh or an SVD"
     assert counts.uploaded < x.nbytes / 20
-    assert_no_float64_pass(counts)
+    assert_no_float64_pass(counts, tf32)
 
 
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])

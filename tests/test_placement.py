@@ -125,3 +125,18 @@ def test_permutations_run_on_the_device_and_give_the_hosts_p_values(metric):
         (found,) = study(permutations=49, device="cuda").rows
     assert counts.operations > 2 * of_fit + 3 * 49
     assert found["p_value"] == expected["p_value"]
+
+
+@pytest.mark.parametrize("has_test", [False, True])
+def test_a_sweep_uploads_each_layer_once_for_all_its_labels(has_test):
+    x, y = blobs(600, 64)
+    labels = {"a": y, "b": y.flip(0), "c": y.where(torch.arange(600) % 5 > 0, -100)}
+    sets = [FeatureSet({"one": x, "two": -x}, labels)]
+    sets += [FeatureSet({"one": x + 0.1, "two": -x - 0.1}, labels)] * has_test
+    expected = sweep(*sets, progress=False).rows
+    with pretending("cuda") as counts:
+        found = sweep(*sets, device="cuda", progress=False).rows
+    assert 1 <= counts.uploaded / (2 * len(sets) * x.nbytes) < 1.9
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours["labels"], ours["layer"]) == (theirs["labels"], theirs["layer"])
+        assert ours["score"] == pytest.approx(theirs["score"], abs=0.011)

@@ -8,7 +8,7 @@ from tests.logistic_reference import Reference, classes
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, error, regression
 from torch_aihs import AoptIHSLinear, AoptIHSLogistic
-from torch_aihs.kernels.tensor_cores import GRAM_DRIFT
+from torch_aihs.kernels.drift import drift
 
 F16, BF16 = torch.float16, torch.bfloat16
 pytestmark = pytest.mark.skipif(
@@ -34,12 +34,12 @@ def test_the_pretend_card_loses_what_rounding_each_sum_toward_zero_would(sign):
         found = torch.mm(x.to("cuda").T, sign * x.to("cuda"), out_dtype=F32).cpu()
     exact = sign * x.double().T @ x.double()
     lost, expected = (1 - it / exact for it in (found, summed_toward_zero(x, sign * x)))
-    assert 0 < lost.min() < lost.max() < GRAM_DRIFT
+    assert 0 < lost.min() < lost.max() < drift(F16, 4096)
     assert lost.mean().item() == pytest.approx(expected.mean().item(), rel=0.2)
 
 
 def fitted(x, y, k, alpha=1.0, weight=None, kind=AoptIHSLinear, **options):
-    with pretending("cuda") as counts:
+    with pretending("cuda", tf32=x.dtype == F32) as counts:
         head = kind(x.shape[1], k, alpha=alpha, device="cuda", **options)
         head.fit(x.to("cuda"), y.to("cuda"), weight, progress=False)
         return head.weight.T.cpu(), head.bias.cpu(), head.report, counts.flops()
@@ -64,7 +64,7 @@ def test_ordinary_rows_are_multiplied_as_stored_in_two_passes(dtype, k, alpha):
     assert flops[F32] < flops[dtype] / 20
 
 
-@both_halves
+@pytest.mark.parametrize("dtype", [F16, BF16, F32], ids=["float16", "bfloat16", "TF32"])
 @pytest.mark.parametrize("condition", [30, 300, 3000])
 @pytest.mark.parametrize("mean", [0, 0.5, 30])
 @pytest.mark.parametrize("k", [1, 24])

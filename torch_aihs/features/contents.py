@@ -17,6 +17,7 @@ from torch_aihs.extraction.origin import Origin, side_by_side
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.inputs.columns import Names, order_of
 from torch_aihs.inputs.groups import GroupIds
+from torch_aihs.kernels.transfer import sent
 from torch_aihs.planning.budget import budget_of
 
 Rows = range | Tensor
@@ -203,7 +204,7 @@ def new_identity() -> str:
 def taken(values: Tensor, rows: Rows) -> Tensor:
     if isinstance(rows, range):
         return values[rows.start : rows.stop : rows.step]
-    return values[rows.to(values.device)]
+    return values[sent(rows, values.device)]
 
 
 def _as_index(rows: Rows) -> Tensor:

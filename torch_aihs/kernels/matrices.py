@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import GRAM_ROWS, SUM_ROWS
+from torch_aihs.kernels.drift import terms_in_sum
 from torch_aihs.kernels.precision import product, terms_of
 from torch_aihs.kernels.sums import column_squares, column_sums, in_groups, sum_length, total_of
 from torch_aihs.kernels.transfer import moved
@@ -84,7 +85,13 @@ class FloatMatrix(Matrix):
     def times(self, coef: Tensor, offset: Tensor, is_rough: bool = False) -> Tensor:
         offset = torch.addmv(offset, coef, self.shift, alpha=-1)
         right = terms_of(moved(coef, self.values).contiguous().T)
-        return product(self._terms, right).add_(moved(offset, self.values))
+        result = moved(offset, self.values)
+        if len(right) == 1:
+            return product(self._terms, right).add_(result)
+        # In TF32, a sum over all the features would drift.
+        for part in _crossed([term.T for term in self._terms], right, terms_in_sum(len(coef))):
+            result = part.add_(result)
+        return result
 
     def _add_transposed(self, total: Tensor, values: Tensor, is_rough: bool) -> Tensor:
         scrambled = values * _SCRAMBLE

@@ -56,15 +56,16 @@ def _rounds_products(device: torch.device) -> bool:
     return setting not in ("ieee", "none")
 
 
-def _is_split(factor: Tensor) -> bool:
-    if factor.dtype != torch.float32 or not factor.is_cuda or not _rounds_products(factor.device):
+def uses_tf32(dtype: torch.dtype, device: torch.device) -> bool:
+    """True if the user has let products of this dtype run on tensor cores."""
+    if dtype != torch.float32 or device.type != "cuda" or not _rounds_products(device):
         return False
-    return torch.cuda.get_device_properties(factor.device).major >= _AMPERE
+    return torch.cuda.get_device_properties(device).major >= _AMPERE
 
 
 def terms_of(factor: Tensor) -> list[Tensor]:
     """Terms whose sum is `factor`, and which a product will not round: two, if TF32 is allowed."""
-    if not _is_split(factor):
+    if not uses_tf32(factor.dtype, factor.device):
         return [factor]
     leading = (factor.view(torch.int32) & _TF32_BITS).view(torch.float32)
     return [leading, factor - leading]

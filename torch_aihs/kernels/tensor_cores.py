@@ -1,9 +1,7 @@
 """Products of half-precision rows on tensor cores, to nearly the accuracy of float32.
 
 The rows are exact as they are stored, and the other factor is split into half-precision terms. What
-remains is that a tensor core rounds its float32 sums toward zero, so these are kept short. See
-Ootomo and Yokota (arXiv:2203.03341), and Fasi, Higham, Mikaitis and Pranesh, "Numerical behavior of
-NVIDIA tensor cores" (2021).
+remains is the drift of the sums, which are therefore kept short.
 """
 
 from collections.abc import Iterator
@@ -11,34 +9,18 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.drift import LONGEST_SUM, terms_in_sum
 from torch_aihs.kernels.matrices import Matrix
-from torch_aihs.kernels.sums import column_sums, in_groups, sum_length, total_of
+from torch_aihs.kernels.sums import column_sums, in_groups, total_of
 
-_SHORTEST_SUM = 128
-_LONGEST_SUM = 4096
-# A centred copy also serves where those drifted too far.
+# The rows in each sum of a centred copy's Gram matrix, which serves where longer ones drift.
 _ROUNDED_SUM = 1024
-# A sum is rounded after every 8 terms on an A100, and loses up to a unit in its last place.
-_LOSS_PER_TERM = torch.finfo(torch.float32).eps / 8
-# The most that an entry of a Gram matrix drifts, as a share of itself.
-GRAM_DRIFT = _LONGEST_SUM * _LOSS_PER_TERM
-# The share of such a bound that differs between entries. The rest only scales them all alike.
-GRAM_UNEVENNESS = 1 / 20
-_UNEVENNESS = 1 / 5
-
 # The terms that hold the 24 bits of a float32 weight.
 _TERMS = {torch.float16: 2, torch.bfloat16: 3}
 # A column's norm in float16: no entry can overflow, and typical ones are far from underflow.
 _NORM = 2.0**14
 _LEAST_NORM = 1e-30  # for a column of zeros
 _ALIGNMENT = 8  # tensor cores want a multiple of this many columns
-
-
-def pass_rounding(n_features: int, n_targets: int) -> float:
-    """Return what stands in for float32's epsilon in a pass of `HalfMatrix`."""
-    length = _sum_length(n_targets)
-    # A gradient's sums start afresh with each group of rows, so their errors mostly average out.
-    return _UNEVENNESS * _LOSS_PER_TERM * max(min(length, n_features), length / 8)
 
 
 class HalfMatrix(Matrix):
@@ -57,7 +39,7 @@ class HalfMatrix(Matrix):
         # From the weights as they were rounded, or the shift would magnify that rounding.
         result = torch.addmv(offset, coef - rest.T, self.shift, alpha=-1).float()
 
-        first, *others = _crossed(self.values.T, operand, _sum_length(k))
+        first, *others = _crossed(self.values.T, operand, terms_in_sum(k))
         for other in others:
             first += other
         for part, unit in zip(first.split(k, dim=1), units, strict=False):  # not the padding
@@ -76,7 +58,7 @@ class HalfMatrix(Matrix):
         def joined(terms: Tensor) -> Tensor:
             return terms[:k] if is_rough else terms[:k] - terms[k : 2 * k]
 
-        for part in _crossed(operand, self.values, _sum_length(k)):
+        for part in _crossed(operand, self.values, terms_in_sum(k)):
             total.addcdiv_(joined(part), scale[:, None])
         return joined(column_sums(operand, total)) / scale
 
@@ -84,12 +66,12 @@ class HalfMatrix(Matrix):
         """Add each class's sum of X − shift to its row of `total`."""
         operand, _ = _padded(labels, self.values.dtype, len(labels), len(total))
         one_hot = operand.zero_().scatter_(1, labels[:, None], 1)
-        for part in _crossed(one_hot, self.values, _LONGEST_SUM):
+        for part in _crossed(one_hot, self.values, LONGEST_SUM):
             total += part[: len(total)]
         total.addr_(counts, self.shift, alpha=-1)
 
     def _add_band(self, total: Tensor, columns: slice) -> None:
-        for part in _band(self.values, columns, _LONGEST_SUM):
+        for part in _band(self.values, columns, LONGEST_SUM):
             total += part
 
 
@@ -113,10 +95,6 @@ class RoundedMatrix(HalfMatrix):
         units = self._units[columns.start :]
         for part in _band(self._rounded, columns, _ROUNDED_SUM):
             total.addcmul_(part[:height, :width] * units[:height, None], units)
-
-
-def _sum_length(n_targets: int) -> int:
-    return sum_length(n_targets, _SHORTEST_SUM, _LONGEST_SUM)
 
 
 def _unit_of(values: Tensor) -> Tensor:

@@ -40,12 +40,12 @@ class LeastSquares:
         self.design.forget_moments()
         return True
 
-    def raise_precision(self) -> str | None:
-        """Make the later passes in the next precision, and name it. None if there is none."""
-        if not self.design.is_on_tensor_cores:
-            return "float64" if self.move_to_float64() else None
+    def raise_precision(self) -> tuple[str, str] | None:
+        """Make the later passes in the next precision. Name the old and the new, if it moved."""
+        if not self.design.arithmetic.is_in_half:
+            return ("float32", "float64") if self.move_to_float64() else None
         self.design = self.design.more_precise()
-        return "float32 off the tensor cores"
+        return "16-bit", "float32"
 
     def evaluate(self, coef: Tensor) -> QuadraticAt:
         sums = self.design.residual_sums(coef, with_targets=self._right_side is None)

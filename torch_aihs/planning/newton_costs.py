@@ -72,7 +72,7 @@ class SampledCosts:
         n_logits = work.n_stored * work.n_targets  # torch multiplies all of them
         if not self._is_on_gpu:
             return 4 * n_logits * d + _FLOPS_PER_FACTOR * factor_values
-        products = n_logits * d * (_TENSOR_CORE_COST if work.is_on_tensor_cores else 4)
+        products = n_logits * d * (_TENSOR_CORE_COST if work.is_in_half else 4)
         reads = 2 * work.element_size * work.n_stored * d
         swept = _BYTES_PER_LOGIT * n_logits + 2 * work.precision.itemsize * factor_values
         return max(products, _GPU_FLOPS_PER_BYTE * reads) + _GPU_FLOPS_PER_BYTE * swept

@@ -48,7 +48,7 @@ def rates_of(work: Workload) -> Rates:
     profile = _PROFILES[work.backend]
     speed = 1.0 if work.precision == torch.float32 else 0.5
     # A step on tensor cores multiplies two terms.
-    of_steps = profile.speedup_of_16_bits / 2 if work.is_on_tensor_cores else speed
+    of_steps = profile.speedup_of_16_bits / 2 if work.is_in_half else speed
     of_gram = profile.speedup_of_16_bits if work.has_half_scatter else speed
     read = _values_per_second(work, profile) * work.n_ranks
     converted = profile.sketch * work.n_ranks / work.precision.itemsize

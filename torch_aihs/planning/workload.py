@@ -59,7 +59,7 @@ class Workload(NamedTuple):
     access: Access
     is_in_file: bool
     is_as_stored: bool  # whether torch multiplies X with no centred copy
-    is_on_tensor_cores: bool  # whether it does so in half precision
+    is_in_half: bool  # whether it does so on tensor cores
     has_half_scatter: bool  # and for XᵀX too
     holds_scatter: bool
     sums_by_class: bool

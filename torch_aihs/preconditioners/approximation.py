@@ -27,5 +27,5 @@ def approximate(design: StoredDesign, plan: Plan) -> Approximation:
     else:
         scatter = hashed_scatter(design, plan.sketch_size, plan.in_16_bits, plan.seed)
     # Read only now: the first pass moves to float64 when the values are too large or small.
-    rounding = design.scatter_rounding(plan.in_16_bits, has_all_rows)
+    rounding = design.arithmetic.scatter_rounding(plan.in_16_bits, has_all_rows)
     return Approximation(GramFactor(design, scatter.xx, rounding, has_all_rows), scatter.xy)

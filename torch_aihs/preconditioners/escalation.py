@@ -80,13 +80,13 @@ def _cholesky_attempts(
         if inverse is not None:
             yield Attempt(inverse, plan, right_side)
         used_all_rows = plan.remainder == "exact" and not plan.in_16_bits
-        if inverse is None and used_all_rows and objective.design.has_half_scatter:
-            plan = plan._replace(in_16_bits=True)  # whose copy is centred, so that it drifts less
+        if inverse is None and used_all_rows and objective.design.arithmetic.has_drifting_scatter:
+            plan = plan._replace(in_16_bits=True)
             continue
         may_need_digits = used_all_rows or inverse is None
-        if may_need_digits and (precision := objective.raise_precision()):
+        if may_need_digits and (move := objective.raise_precision()):
             notes.append(
-                f"The preconditioner was too ill-conditioned for float32: used {precision}."
+                "The preconditioner was too ill-conditioned for {}: used {}.".format(*move)
             )
             plan = plan._replace(in_16_bits=False)
         elif used_all_rows:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_aihs.inputs.data import Data, weights_of, with_counts
 from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.sparse import rows_of, submatrix
+from torch_aihs.kernels.transfer import sent
 from torch_aihs.rows.design import Design, Moments, Scatter
 from torch_aihs.rows.source import stored_as
 from torch_aihs.rows.stored import StoredDesign
@@ -42,7 +43,7 @@ def centred(values: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _part(design: StoredDesign, rows: Tensor, first: int, weight: Tensor) -> Part:
     data = design.data
-    x, y, weight = (rows_of(whole, rows).to(design.device) for whole in (data.x, data.y, weight))
+    x, y, weight = (sent(rows_of(whole, rows), design.device) for whole in (data.x, data.y, weight))
     return Part(rows + first, x, y, weight)
 
 
@@ -64,7 +65,7 @@ def padded_part(design: StoredDesign, folds: list[Tensor]) -> Part:
     rows = torch.cat([torch.cat(pair) for pair in zip(folds, paddings, strict=True)])
     is_real = torch.cat([torch.arange(length, device="cpu") < len(fold) for fold in folds])
     part = _part(design, rows, design.ranks.count_before(design.n_local), weights_of(design.data))
-    return part._replace(weight=part.weight * is_real.to(design.device))
+    return part._replace(weight=part.weight * sent(is_real, design.device))
 
 
 def whole_groups(

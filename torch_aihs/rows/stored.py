@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.inputs.data import Data, count_rows, require_finite, weights_of
 from torch_aihs.inputs.targets import is_two_valued
-from torch_aihs.kernels import native, tensor_cores
+from torch_aihs.kernels import native
 from torch_aihs.kernels.block import GRAM_ROWS, Block, Mixture
 from torch_aihs.kernels.classes import with_classes
 from torch_aihs.kernels.dual import DualForm
@@ -23,10 +23,11 @@ from torch_aihs.kernels.transfer import moved, to_host
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.refusals import require_kernel_memory, require_memory
 from torch_aihs.planning.workload import Workload
+from torch_aihs.rows.arithmetic import Arithmetic
 from torch_aihs.rows.centring import Centring
-from torch_aihs.rows.design import Design, Moments, Rounding, Scatter
+from torch_aihs.rows.design import Design, Moments, Scatter
 from torch_aihs.rows.magnitudes import out_of_range, range_error
-from torch_aihs.rows.source import Source, stored_as
+from torch_aihs.rows.source import Source
 
 T = TypeVar("T")
 
@@ -34,8 +35,6 @@ T = TypeVar("T")
 _MANY_CLASSES = 32
 # The first pass may be made again in float64, and again about a better shift.
 _LAST_ATTEMPT = 2
-# The most that X's means may enlarge the rounding of a pass that multiplies X as it is stored.
-_MOST_OFFSET = {torch.float32: 4, torch.float64: 1}
 
 
 class ResidualSums(NamedTuple):
@@ -113,39 +112,12 @@ class StoredDesign(Design):
         return self.source.dtype
 
     @property
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(self.source, self.centring, self._may_skip_centring)
+
+    @property
     def eps(self) -> float:
-        """The relative rounding of a pass."""
-        eps = torch.finfo(self.working_dtype).eps
-        if self.is_on_tensor_cores:
-            eps = max(eps, tensor_cores.pass_rounding(self.n_features, self.n_targets))
-        return eps * self.centring.offset if self.is_as_stored else eps
-
-    @property
-    def is_as_stored(self) -> bool:
-        """True if the passes multiply X as it is stored, and centre afterwards."""
-        may_be = self._may_skip_centring and self.source.can_multiply_stored
-        return may_be and self.centring.offset <= _MOST_OFFSET[self.working_dtype]
-
-    @property
-    def is_on_tensor_cores(self) -> bool:
-        return self.is_as_stored and stored_as(self.data.x) != self.working_dtype
-
-    @property
-    def has_half_scatter(self) -> bool:
-        """True if tensor cores form XᵀX uncentred, unless `in_16_bits` asks for a centred copy."""
-        return self.is_on_tensor_cores and self.data.weight is None
-
-    def scatter_rounding(self, in_16_bits: bool, has_all_rows: bool) -> Rounding:
-        """Say what rounding leaves in the matrix of `scatter`, or of `mixed_scatter`."""
-        dtype = self.working_dtype
-        if in_16_bits and dtype == torch.float32:
-            return Rounding(torch.bfloat16)
-        if not (has_all_rows and self.has_half_scatter):
-            return Rounding(dtype)
-        drift = tensor_cores.GRAM_DRIFT
-        return Rounding(
-            dtype, self.centring.offset**2 * tensor_cores.GRAM_UNEVENNESS * drift, drift
-        )
+        return self.arithmetic.eps
 
     @property
     def is_on_host(self) -> bool:
@@ -175,8 +147,7 @@ class StoredDesign(Design):
     def workload(self) -> Workload:
         """Return what the planner needs to know, as the first rank sees it."""
         source = self.source
-        in_float32 = self.working_dtype == torch.float32
-        can_round = in_float32 and native.has_16_bit_products(source.device)
+        arithmetic = self.arithmetic
         own = Workload(
             n_rows=self.n_rows,
             n_stored=self.n_stored,
@@ -187,14 +158,14 @@ class StoredDesign(Design):
             device=source.device,
             algebra_device=self.device,
             backend=native.backend() if self.is_on_host else "gpu",
-            has_16_bits=can_round and not self.has_half_scatter,
+            has_16_bits=arithmetic.has_16_bits,
             precision=self.working_dtype,
             element_size=self.data.x.element_size(),
             access=source.access,
             is_in_file=source.is_mapped,
-            is_as_stored=self.is_as_stored,
-            is_on_tensor_cores=self.is_on_tensor_cores,
-            has_half_scatter=self.has_half_scatter,
+            is_as_stored=arithmetic.is_as_stored,
+            is_in_half=arithmetic.is_in_half,
+            has_half_scatter=arithmetic.has_half_scatter,
             holds_scatter=self.holds_scatter,
             sums_by_class=self.sums_by_class,
             block_rows=min(source.rows_per_block(), self.n_stored),
@@ -205,8 +176,8 @@ class StoredDesign(Design):
         return self._at(torch.float64)
 
     def more_precise(self) -> Self:
-        """Return a view off the tensor cores, or else in float64. Itself, if it already is."""
-        if not self.is_on_tensor_cores:
+        """Return a view that leaves half precision, or else float32. Itself, if it already is."""
+        if not self.arithmetic.is_in_half:
             return self.in_float64()
         view = copy.copy(self)
         view._may_skip_centring = False
@@ -279,13 +250,13 @@ class StoredDesign(Design):
             return self._scatter
         d = self.n_features
         for attempt in range(_LAST_ATTEMPT + 1):
-            was_as_stored = self.is_as_stored
+            was_as_stored = self.arithmetic.is_as_stored
             if self.sums_by_class:
                 products, sums = self._products_by_class(in_16_bits)
             else:
                 products, sums = self._products(in_16_bits)
             is_accepted = self._accept(sums, products[:d, d + 1 :], attempt)
-            if was_as_stored != self.is_as_stored:  # the pilot rows misled
+            if was_as_stored != self.arithmetic.is_as_stored:  # the pilot rows misled
                 self._may_skip_centring = False
                 is_accepted &= not was_as_stored
             if is_accepted:
@@ -447,7 +418,7 @@ class StoredDesign(Design):
 
     def whole(self, with_targets: bool = True) -> Block:
         block = self.centring.block(self.working_dtype, with_targets)
-        return block._replace(as_stored=self.is_as_stored)
+        return block._replace(as_stored=self.arithmetic.is_as_stored)
 
     def blocks(self, size: int, with_targets: bool = True) -> Iterator[tuple[slice, Block]]:
         return self.source.blocks(self.whole(with_targets), size)

@@ -171,8 +171,8 @@ def _descend(
         )
 
     run()
-    while descent.status in _AT_ROUNDING and (precision := descent.objective.raise_precision()):
-        descent.notes.append(f"float32 passes could not reach the tolerance: used {precision}.")
+    while descent.status in _AT_ROUNDING and (move := descent.objective.raise_precision()):
+        descent.notes.append("{} passes could not reach the tolerance: used {}.".format(*move))
         run()
 
 

@@ -20,12 +20,13 @@ from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.evaluation.task import TASKS, Task
 from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.labels import IGNORED
-from torch_aihs.features.contents import Contents
+from torch_aihs.features.contents import Column, Contents
 from torch_aihs.features.feature_set import FeatureSet, contents_of
 from torch_aihs.inputs.data import require_finite, weights_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import checked_device, require_choice, require_integer
 from torch_aihs.kernels.modes import isolated
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.probing import examples, overlap, sets
 from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.layers import Fitting, Goal, Training, prepared
@@ -91,8 +92,8 @@ def sweep(
         check: False allows rows or groups in both sets, test classes that were not fitted, amounts
             such as −999, and features from another checkpoint.
         seed: Of the draws and the shuffles.
-        device: Where to fit. Each layer's features are uploaded once for each set of labels, if
-            there is room. By default they stay where they are.
+        device: Where to fit. Each layer's features are uploaded once, if there is room. By
+            default they stay where they are.
         progress: Whether to show a progress bar.
     """
     require_choice("loss", loss, "squared", "logistic")
@@ -117,17 +118,45 @@ def sweep(
     scored = None if test is None else _like(_contents("test", test), fitted, check)
 
     doubts = Doubts()
-    rows: list[ScoredRow] = []
-    total = len(fitted.notes.labels) * len(fitted.columns)
+    studies = {}
+    for labels in fitted.notes.labels:
+        with naming(f"the labels {labels!r}"):
+            studies[labels] = _Study(fitted, scored, labels, options, doubts)
+    total = len(studies) * len(fitted.columns)
     with tqdm(total=total, desc="sweep", unit="fit", disable=not progress, leave=False) as bar:
-        for labels in fitted.notes.labels:
-            with naming(f"the labels {labels!r}"):
-                study = _Study(fitted, scored, labels, options, doubts)
-                for layer in fitted.columns:
-                    study.add(layer)
-                    bar.update()
-            rows += study.finished()
-    return SweepResult(list(rows))
+        for layer in fitted.columns:
+            columns = _columns_of(layer, fitted, scored, options, len(studies))
+            for labels, study in studies.items():
+                with naming(f"the labels {labels!r}"):
+                    study.add(layer, *columns)
+                bar.update()
+            del columns  # before the next layer's take their room
+    return SweepResult([row for study in studies.values() for row in study.finished()])
+
+
+def _columns_of(
+    layer: str, train: Contents, test: Contents | None, options: _Options, n_studies: int
+) -> tuple[Column, Column]:
+    """Return a layer's training and test features. Several studies share one upload of them."""
+
+    def column_of(contents: Contents, is_read_whole: bool) -> Column:
+        column = contents.columns[layer]
+        if options.device is None or n_studies == 1 or not is_read_whole:
+            return column
+        return _uploaded(column, options.device)
+
+    of_train = column_of(train, is_read_whole=not options.shots)
+    return of_train, of_train if test is None else column_of(test, is_read_whole=True)
+
+
+def _uploaded(column: Column, device: torch.device) -> Column:
+    """Return the features on the device, if it has room for them and for a copy of some rows."""
+    n_bytes = sum(part.nbytes for parts in column.layers for part in parts)
+    if not budget_of(device).can_upload(2 * n_bytes):
+        return column
+    layers = tuple(tuple(uploaded(part, device) for part in parts) for parts in column.layers)
+    is_whole = all(part.device.type == device.type for parts in layers for part in parts)
+    return column._replace(layers=layers) if is_whole else column
 
 
 class _Study:
@@ -168,18 +197,18 @@ class _Study:
         self._rows: list[ScoredRow] = []
         self._shuffled: list[Tensor] = []
 
-    def add(self, layer: str) -> None:
-        train = self._training.examples
+    def add(self, layer: str, of_train: Column, of_test: Column) -> None:
+        train = _with_column(self._training.examples, layer, of_train)
         with naming(f"the test features of {layer or 'the backbone'}"):
             require_width(self._test.width(layer), train.width(layer))
-            test = self._test.features(layer)
+            test = _with_column(self._test, layer, of_test).features(layer)
             require_finite("x", test)
         device = self._options.device or train.contents.columns[layer].device
         with isolated(device):
             fits = (
                 self._few_shot(layer, test, device)
                 if self._options.shots
-                else [self._whole(layer, test, device)]
+                else [self._whole(layer, train, test, device)]
             )
             for fit in fits:
                 outputs = torch.stack(fit.outputs).transpose(0, 1)
@@ -199,10 +228,8 @@ class _Study:
                 row["p_value"] = p_value
         return self._rows
 
-    def _whole(self, layer: str, test: Tensor, device: torch.device) -> _Fit:
+    def _whole(self, layer: str, train: Examples, test: Tensor, device: torch.device) -> _Fit:
         options = self._options
-        train = self._training.examples
-        train = train._replace(contents=train.contents.regrouped({layer: [layer]}))
         recipe = Recipe(options.loss, "auto", None, options.standardize, progress=False)
         fitting = Fitting(self._goal, recipe, device, ALONE, is_compared=False, may_overwrite=False)
         readout = fitting.readouts(self._training._replace(examples=train), None)[layer]
@@ -253,6 +280,12 @@ class _Study:
         row.spread = spread
         row.examples = self._fingerprint
         return row
+
+
+def _with_column(rows: Examples, layer: str, column: Column) -> Examples:
+    """Return the examples with these features alone."""
+    contents = rows.contents.regrouped({layer: [layer]})
+    return rows._replace(contents=contents._replace(columns={layer: column}))
 
 
 def _checked_metric(metric: str | None, trained: Trained) -> str:

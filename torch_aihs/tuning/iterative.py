@@ -60,7 +60,11 @@ def choose_iteratively(
         is_strongest = plan.remainder == "exact" and design.working_dtype == torch.float64
         if attempt.has_settled or is_strongest:
             return choice
-        if design.has_half_scatter and plan.remainder == "exact" and not plan.in_16_bits:
+        if (
+            design.arithmetic.has_drifting_scatter
+            and plan.remainder == "exact"
+            and not plan.in_16_bits
+        ):
             plan = plan._replace(in_16_bits=True)  # which only preconditions passes over the rows
             continue
         design = design.more_precise()
