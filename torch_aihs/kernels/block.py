@@ -45,8 +45,8 @@ class Block(NamedTuple):
             return self.y
         return self.y[:, None] == torch.arange(self.n_targets, device=self.y.device)
 
-    def centred_x(self) -> Tensor:
-        return _centre(self.x, self.x_shift, self._empty(len(self.x), self.n_features))
+    def centred_x(self, out: Tensor) -> Tensor:
+        return _centre(self.x, self.x_shift, out)
 
     def centred_y(self) -> Tensor:
         out = self._empty(len(self.x), self.n_targets)

@@ -19,6 +19,7 @@ _SCRAMBLE = 0.7390851378440857
 # The columns in each band of a Gram matrix. Narrower ones would be bound by memory.
 _CPU_BAND = 128
 _GPU_BAND = 512
+_MOST_BANDS = 8  # more would save little arithmetic
 
 
 class Matrix(abc.ABC):
@@ -57,6 +58,7 @@ class Matrix(abc.ABC):
         n, d = self.values.shape
         # torch has no syrk, so multiply only the bands on and right of the diagonal.
         step = _CPU_BAND if self.values.is_cpu else _GPU_BAND
+        step *= max(d // (_MOST_BANDS * step), 1)
         half = sums.add(self.shift, alpha=n / 2)
         pair = torch.stack([half, self.shift])
         for top in range(0, d, step):

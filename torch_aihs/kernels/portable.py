@@ -19,6 +19,11 @@ from torch_aihs.kernels.transfer import moved
 
 
 class TorchPasses(Passes):
+    """The blocks of one pass share the memory of their centred copy. A CPU is slow to map more."""
+
+    def __init__(self) -> None:
+        self._copy: Tensor | None = None
+
     def moments(
         self, block: Block, sums: Tensor, scale: Tensor | None = None, norms: Tensor | None = None
     ) -> None:
@@ -46,8 +51,8 @@ class TorchPasses(Passes):
         may_round = in_16_bits and block.dtype == torch.float32 and has_tensor_cores(block.x.device)
         if mixture is None and block.weight is None:
             # Beside a float32 Gram matrix a centred copy costs little, and it keeps more digits.
-            needs_no_copy = block.as_stored and (may_round or _is_on_tensor_cores(block))
-            matrix = _matrix_of(block._replace(as_stored=needs_no_copy))
+            needs_no_copy = block.as_stored and (may_round or _is_in_half(block))
+            matrix = self._matrix_of(block._replace(as_stored=needs_no_copy))
             side = block.without_x().augmented()  # [1 Y]
             x_sums = matrix.column_sums()
         else:
@@ -83,10 +88,10 @@ class TorchPasses(Passes):
         weight = sums.new_ones(len(labels)) if block.weight is None else block.weight.to(sums)
         counts = _by_class(weight, labels.to(sums.device), len(sums))
         sums[:, -1] += counts
-        if _is_on_tensor_cores(block) and block.weight is None:
+        if _is_in_half(block) and block.weight is None:
             HalfMatrix(block.x, block.x_shift).add_class_sums(sums[:, :-1], labels, counts)
             return
-        matrix = _matrix_of(block._replace(as_stored=block.as_stored and block.weight is None))
+        matrix = self._matrix_of(block._replace(as_stored=block.as_stored and block.weight is None))
         rows = matrix.values
         if block.weight is not None:
             rows *= moved(weight, rows)[:, None]
@@ -104,7 +109,7 @@ class TorchPasses(Passes):
     ) -> None:
         if not len(block.x):
             return
-        matrix = _matrix_of(block)
+        matrix = self._matrix_of(block)
         values = matrix.times(coef, offset)
         if fitted is not None:
             fitted.copy_(values)
@@ -138,7 +143,7 @@ class TorchPasses(Passes):
         assert block.y is not None
         if not len(block.x):
             return
-        matrix = _matrix_of(block)
+        matrix = self._matrix_of(block)
         logits = matrix.times(coef, offset)
         weight = None if block.weight is None else moved(block.weight, logits)[:, None]
         if weight is not None:
@@ -170,7 +175,7 @@ class TorchPasses(Passes):
         if not len(block.x):
             return
         # Dense products, which torch runs faster than sparse ones and with repeatable bits.
-        matrix = _matrix_of(block)
+        matrix = self._matrix_of(block)
         changes = matrix.times(coef, offset, is_rough=True)
         if isinstance(hessian, Thinned):
             q = moved(hessian.written_out(len(coef)), changes)
@@ -188,17 +193,20 @@ class TorchPasses(Passes):
         rows.mul_(moved(mixture.coefficient, rows)[..., None])
         return rows[:, 0] if rows.shape[1] == 1 else rows.sum(1)
 
+    def _matrix_of(self, block: Block) -> Matrix:
+        if _is_in_half(block):
+            return HalfMatrix(block.x, block.x_shift)
+        if block.as_stored:
+            return FloatMatrix(block.x, block.x_shift)
+        copy = self._copy
+        n, d = block.x.shape
+        if copy is None or len(copy) < n or (copy.shape[1], copy.dtype) != (d, block.dtype):
+            copy = self._copy = block.x.new_empty((n, d), dtype=block.dtype)
+        return FloatMatrix(block.centred_x(copy[:n]), torch.zeros_like(block.x_shift))
 
-def _is_on_tensor_cores(block: Block) -> bool:
+
+def _is_in_half(block: Block) -> bool:
     return block.as_stored and block.x.dtype != block.dtype
-
-
-def _matrix_of(block: Block) -> Matrix:
-    if _is_on_tensor_cores(block):
-        return HalfMatrix(block.x, block.x_shift)
-    if block.as_stored:
-        return FloatMatrix(block.x, block.x_shift)
-    return FloatMatrix(block.centred_x(), torch.zeros_like(block.x_shift))
 
 
 def _residuals(block: Block, fitted: Tensor) -> Tensor:

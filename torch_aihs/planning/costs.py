@@ -59,7 +59,8 @@ class CostModel:
 
     def _step_seconds(self) -> float:
         work = self._work
-        multiply = 4 * work.n_stored * work.n_features * work.n_targets / self._rates.fused
+        columns = work.n_targets + self._rates.idle_targets
+        multiply = 4 * work.n_stored * work.n_features * columns / self._rates.fused
         # The first two partly overlap.
         return math.hypot(self._read, multiply) + self._solve_seconds() + self._rates.latency
 

@@ -17,6 +17,7 @@ class Rates(NamedTuple):
     latency: float = 2e-4  # seconds that a step costs whatever its size
     algebra: float = 0.0  # flop/s of the d × d work, which every rank repeats
     speedup_of_16_bits: float = 1.8
+    idle_targets: int = 0  # a BLAS multiplies a few targets as slowly as it would so many more
 
 
 # In float32. The CPU rows are measured on two cores: Zen 5 for AVX-512, else Zen 3. The GPU row is
@@ -27,7 +28,7 @@ _PROFILES = {
     "avx512": Rates(gram=300e9, fused=250e9, read=22e9, sketch=8.8e9),
     "avx2": Rates(gram=100e9, fused=75e9, read=17e9, sketch=6.8e9),
     "generic": Rates(gram=32e9, fused=30e9, read=10e9, sketch=4e9),
-    "torch": Rates(gram=140e9, fused=60e9, read=5e9, sketch=0.9e9),
+    "torch": Rates(gram=140e9, fused=170e9, read=10e9, sketch=0.7e9, idle_targets=20),
     "gpu": Rates(16e12, 19.5e12, read=780e9, sketch=110e9, latency=3e-4, speedup_of_16_bits=12),
 }
 # A sketch reads the rows for their norms, and again, out of order, to hash them.

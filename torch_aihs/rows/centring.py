@@ -120,7 +120,7 @@ class Centring:
     def _measure_pilot(self, pilot: Block) -> Tensor:
         """Sets the pilot's variance, and gives its mean less the shift."""
         sums = self.shift.new_zeros((2, len(self.shift)))
-        self._source.passes.moments(pilot, sums)
+        self._source.passes().moments(pilot, sums)
         sums = self._ranks.sum(sums)
         rest, squares = self._centred(sums)
         self._pilot_variance = (squares / sums[0, self._ones])[: self._ones]

@@ -60,13 +60,13 @@ class Rows:
         parts = source.mixed_blocks(
             self._design.whole(), Mixture(index, coefficient), source.rows_per_block()
         )
-        return torch.cat([self._finish(source.passes.mix(block, part)) for block, part in parts])
+        return torch.cat([self._finish(source.passes().mix(block, part)) for block, part in parts])
 
     def blocks(self, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
         """Yield each block of `size` consecutive rows, with the index of its first row."""
         size = size or budget_of(self.device).cached_values // self.n_columns + 1
         for rows, block in self._design.blocks(size):
-            yield rows.start, self._finish(self._design.source.passes.mix(block))
+            yield rows.start, self._finish(self._design.source.passes().mix(block))
 
     def norms(self) -> Tensor:
         """Return the squared norm of each row of X."""

@@ -46,7 +46,7 @@ class FoldRows:
     ) -> Tensor:
         products = self._design.zeros(*coef.shape)
         sums = self._design.zeros(len(blocks), 3, coef.shape[1])
-        passes = self._design.source.passes
+        passes = self._design.source.passes()
         for fold, block in enumerate(blocks):
             if len(block.x):
                 out = None if fitted is None else fitted[fold]

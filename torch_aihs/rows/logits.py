@@ -59,7 +59,7 @@ def loss_sums(
     sums = totals[k * d :].view(3, k)
     wanted = products if with_gradient else None
 
-    passes = design.source.passes
+    passes = design.source.passes()
     whole = design.whole()._replace(y_shift=design.zeros(k))
     size = design.source.rows_per_block(4 * d * k)
     if keep is not None:
@@ -85,8 +85,9 @@ def hessian_product(design: StoredDesign, hessian: Hessian, direction: Tensor) -
     totals = design.zeros(k * (d + 1))
     products = totals[: k * d].view(k, d)
     sums = totals[k * d :]
+    passes = design.source.passes()
     for rows, block in design.blocks(design.source.rows_per_block(d * k), with_targets=False):
-        design.source.passes.hessian(block, hessian.take(rows), coef, offset, products, sums)
+        passes.hessian(block, hessian.take(rows), coef, offset, products, sums)
     totals.copy_(design.total(totals))
     return _with_bias_row(design, products, sums)
 

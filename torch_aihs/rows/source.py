@@ -47,8 +47,8 @@ class Source:
         view.dtype, view.device = _working_place(self.data, dtype, self.device)
         return view
 
-    @property
     def passes(self) -> Passes:
+        """Return the kernels for one pass."""
         return passes_on(self.device)
 
     @property

@@ -235,9 +235,10 @@ class StoredDesign(Design):
         for attempt in range(_LAST_ATTEMPT + 1):
             sums = self.zeros(2, len(self.centring.shift))
             whole = self.centring.block(self.working_dtype)
+            passes = self.source.passes()
             for rows, block in self.source.blocks(whole, self.source.rows_per_block()):
                 own_norms = None if norms is None else norms[rows]
-                self.source.passes.moments(block, sums, scale, own_norms)
+                passes.moments(block, sums, scale, own_norms)
             if self.centring.moments is not None or self._accept(sums, None, attempt):
                 return
 
@@ -270,16 +271,18 @@ class StoredDesign(Design):
         """Return a sparse sketch's centred scatter, and its sums of [X 1 Y] about the shift."""
         products, sums = self._accumulators(self.n_targets)
         size = self._gram_block_size(self.n_targets)
+        passes = self.source.passes()
         for block, part in self.source.mixed_blocks(self.whole(), mixture, size):
-            self.source.passes.gram(block, products, sums, part, in_16_bits)
+            passes.gram(block, products, sums, part, in_16_bits)
         products = self._total_products(products, sums)
         return self._about_mean(products), products[self.n_features]
 
     def _products(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
         """Return all the ranks' [X 1]ᵀ[X 1 Y] about the shift, and the local moments."""
         products, sums = self._accumulators(self.n_targets)
+        passes = self.source.passes()
         for _, block in self.blocks(self._gram_block_size(self.n_targets)):
-            self.source.passes.gram(block, products, sums, None, in_16_bits)
+            passes.gram(block, products, sums, None, in_16_bits)
         return self._total_products(products, sums), sums
 
     def _products_by_class(self, in_16_bits: bool) -> tuple[Tensor, Tensor]:
@@ -287,9 +290,10 @@ class StoredDesign(Design):
         width = self.n_features + 1
         products, sums = self._accumulators(n_targets=0)
         by_class = self.zeros(self.n_targets, width)
+        passes = self.source.passes()
         for _, block in self.blocks(self._gram_block_size(n_targets=0)):
-            self.source.passes.class_sums(block, by_class)
-            self.source.passes.gram(block._replace(y=None), products, sums, None, in_16_bits)
+            passes.class_sums(block, by_class)
+            passes.gram(block._replace(y=None), products, sums, None, in_16_bits)
         products, sums = with_classes(products[:width, :width], sums, by_class, self.whole())
         return self._total_products(products, sums), sums
 
@@ -299,8 +303,8 @@ class StoredDesign(Design):
 
     def _gram_block_size(self, n_targets: int) -> int:
         d = self.n_features
-        # A shorter block would spend its time adding into the d × d sums.
-        return self.source.rows_per_block(d * (d + 2 * n_targets), at_least=2 * GRAM_ROWS)
+        # A shorter block would spend its time adding into the d × d sums, or leave threads idle.
+        return self.source.rows_per_block(d * (d + 2 * n_targets), at_least=4 * GRAM_ROWS)
 
     def _total_products(self, padded: Tensor, sums: Tensor) -> Tensor:
         return self.ranks.sum(padded)[: self.n_features + 1, : sums.shape[1]]
@@ -363,7 +367,7 @@ class StoredDesign(Design):
         sums = totals[: 3 * k].view(3, k)
         products = totals[3 * k :].view(k, d)
         size = self.source.rows_per_block(4 * d * k)
-        passes = self.source.passes
+        passes = self.source.passes()
         if kept is None:
             for _, block in self.blocks(size, with_targets):
                 passes.fused(block, operand, offset, products if with_products else None, sums)
@@ -396,9 +400,10 @@ class StoredDesign(Design):
         operand = vectors.T.contiguous()
         offset = -self.centring.rest[: self.n_features] @ vectors
         size = min(self.source.rows_per_block(2 * vectors.numel()), most_values // count + 1)
+        passes = self.source.passes()
         for rows, block in self.blocks(size):
             values = block.x.new_empty((len(block.x), count), dtype=block.dtype)
-            self.source.passes.fused(block._replace(y=None), operand, offset, fitted=values)
+            passes.fused(block._replace(y=None), operand, offset, fitted=values)
             yield rows, block, values
 
     def targets(self, block: Block) -> Tensor:
@@ -413,7 +418,7 @@ class StoredDesign(Design):
             return self.total(nothing.to(self.working_dtype))
         whole = self.whole(with_targets=False)
         blocks = self.source.mixed_blocks(whole, mixture, self.source.rows_per_block())
-        parts = [self.source.passes.mix(block, part).to(self.device) for block, part in blocks]
+        parts = [self.source.passes().mix(block, part).to(self.device) for block, part in blocks]
         return self.total(parts[0] if len(parts) == 1 else torch.cat(parts))
 
     def whole(self, with_targets: bool = True) -> Block:
