@@ -144,7 +144,7 @@ def _default() -> tuple[str, str]:
 
 
 def is_missing_kernels() -> bool:
-    """Whether the twins run because no kernel can, and not because the user chose them."""
+    """True if torch makes the passes because no kernel can, and not by the user's choice."""
     return not os.environ.get(_VARIABLE) and available_backends() == ("torch",)
 
 
@@ -155,7 +155,7 @@ def backend_reason() -> str:
 def backend() -> str:
     """Name the CPU kernels in use: "avx512", "avx2", "generic" or "torch".
 
-    "torch" means the plain torch twins, which serve where the kernels were not compiled or would
+    "torch" means plain torch operations, which serve where the kernels were not compiled or would
     be slower. The environment variable TORCH_AIHS_KERNELS forces a backend.
     """
     available = available_backends()

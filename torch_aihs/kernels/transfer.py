@@ -19,7 +19,8 @@ def sent(values: Tensor, device: torch.device) -> Tensor:
 
     The driver copies pageable memory before it returns. Pinned memory may still change, so waits.
     """
-    may_run_ahead = values.is_cpu and device.type == "cuda" and not values.is_pinned()
+    is_upload = values.is_cpu and device.type == "cuda" and not torch.compiler.is_compiling()
+    may_run_ahead = is_upload and not values.is_pinned()
     return values.to(device, non_blocking=may_run_ahead)
 
 

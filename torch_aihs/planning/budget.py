@@ -63,6 +63,8 @@ class Budget(NamedTuple):
     memory_bytes: float | None = None
     # The share of a GPU's free memory to reckon with. A fit that runs out tries again with less.
     trusted_share: float = 1.0
+    # What `scratch` was for this GPU, since asking it again takes as long as a small pass.
+    known_scratch: int | None = None
 
     @property
     def memory(self) -> float:
@@ -77,6 +79,8 @@ class Budget(NamedTuple):
         """The bytes for a pass's temporaries. As a power of two, they seldom vary."""
         if self.device.type == "cpu":
             return self.scratch_bytes
+        if self.known_scratch is not None:
+            return self.known_scratch
         room = min(_SCRATCH_SHARE * self.memory, self.spare_bytes())
         return 1 << int(max(room, LEAST_SCRATCH)).bit_length() - 1
 

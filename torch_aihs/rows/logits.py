@@ -63,7 +63,7 @@ def loss_sums(
     whole = design.whole()._replace(y_shift=design.zeros(k))
     size = design.source.rows_per_block(4 * d * k)
     if keep is not None:
-        size = min(size, budget_of(design.source.device).piece_values // k + 1)
+        size = min(size, design.source.budget.piece_values // k + 1)
     for rows, block in design.source.blocks(whole, size):
         if keep is None:
             passes.logistic(block, is_softmax, coef, offset, wanted, sums)

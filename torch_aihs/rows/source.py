@@ -14,7 +14,7 @@ from torch_aihs.kernels.block import SUM_ROWS, Block, Mixture
 from torch_aihs.kernels.passes import Passes
 from torch_aihs.kernels.precision import has_float64, has_tensor_cores, product_dtype
 from torch_aihs.kernels.transfer import Uploads, sent
-from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.budget import Budget, budget_of
 from torch_aihs.planning.memory import is_out_of_memory
 from torch_aihs.planning.workload import Access
 
@@ -37,6 +37,7 @@ class Source:
         self.data = data._replace(x=x, y=y)
         weight = None if data.weight is None else uploaded(data.weight, self.device)
         self.at_hand = data._replace(x=x, y=uploaded(y, self.device), weight=weight)
+        self._scratch = budget_of(self.device).scratch
         self.is_mapped = is_memory_mapped(x)
         self.history: list[torch.dtype] = []
         self._progress = progress and self.is_mapped
@@ -46,6 +47,10 @@ class Source:
         view = copy.copy(self)
         view.dtype, view.device = _working_place(self.data, dtype, self.device)
         return view
+
+    @property
+    def budget(self) -> Budget:
+        return budget_of(self.device)._replace(known_scratch=self._scratch)
 
     def passes(self) -> Passes:
         """Return the kernels for one pass."""
@@ -78,8 +83,7 @@ class Source:
     def rows_per_block(self, flops_per_row: int = 1, at_least: int = SUM_ROWS) -> int:
         d = self.data.x.shape[1]
         k = self.data.n_targets
-        budget = budget_of(self.device)
-        return budget.block_rows(d, k, self.dtype, self.access, flops_per_row, at_least)
+        return self.budget.block_rows(d, k, self.dtype, self.access, flops_per_row, at_least)
 
     def blocks(self, whole: Block, size: int) -> Iterator[tuple[slice, Block]]:
         """Yield one pass over `whole`, which holds this source's rows."""

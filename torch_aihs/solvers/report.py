@@ -170,10 +170,10 @@ def report_of(
     plan: Plan | None = None,
 ) -> Report:
     notes = notes + minimum_norm_notes(rank, design.n_features)
-    # From about a block, a fit on the twins takes a tenth of a second.
+    # From about a block, a fit in plain torch takes a tenth of a second.
     is_large = design.n_rows * design.n_features >= budget_of().block_values
     if is_large and design.is_on_host and native.is_missing_kernels():
-        notes.append(f"This fit was several times slower than it could be: {native.why_missing()}.")
+        notes.append(f"This fit was about twice as slow as it could be: {native.why_missing()}.")
     return Report(
         converged=converged,
         iterations=len(history) - 1,
