@@ -53,11 +53,18 @@ def test_the_indices_of_a_random_subset_are_no_weights():
     [torch.arange(N) % 4, torch.arange(N) + 1, torch.arange(N) % 5 > 0, torch.arange(N).float()],
     ids=["counts", "recency", "flags", "float index"],
 )
-def test_whole_numbers_that_could_be_weights_are_weights_with_one_warning(third):
+def test_whole_numbers_that_could_be_weights_are_weights_only_if_the_user_says_so(third):
     x, y = blobs(N)
-    with one_warning("unpack="):
-        probe = probe_of().fit(batches(x, y, third), batches(x, y, third))
-    said = probe_of(unpack=lambda batch: batch).fit(batches(x, y, third), batches(x, y, third))
+    loader = batches(x, y, third)
+    said = probe_of(unpack=lambda batch: batch).fit(loader, loader)
+    if third.is_floating_point():
+        with one_warning("unpack="):
+            probe = probe_of().fit(loader, loader)
+    else:
+        for call in (probe_of().fit, probe_of().fit([(x, y)]).evaluate):
+            with pytest.raises(ValueError, match=r"third item holds integers.*unpack="):
+                call(loader)
+        probe = probe_of().fit(batches(x, y, third + 0.0), batches(x, y, third + 0.0))
     named = [{"x": x, "y": y, "sample_weight": third}]
     assert_same_fit(probe, said)
     assert_same_fit(probe, probe_of().fit(named, named))

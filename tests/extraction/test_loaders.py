@@ -6,10 +6,21 @@ import pytest
 import scipy.sparse
 import torch
 from torch import nn
-from torch.utils.data import BatchSampler, ConcatDataset, DataLoader, Subset, TensorDataset
+from torch.utils.data import (
+    BatchSampler,
+    ConcatDataset,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 from tests.probing.helpers import Lambda, assert_same_fit, blobs, one_warning, probe_of
-from torch_aihs import AoptIHSLinear
+from torch_aihs import AoptIHSLinear, FeatureExtractor, FeatureSet
 
 
 class Folders(TensorDataset):
@@ -47,16 +58,68 @@ def test_classes_that_cannot_be_matched_are_named():
     assert probe.evaluate(DataLoader(part, 50), check=False)["accuracy"] > 0
 
 
-def test_dropped_test_examples_are_named():
-    data = TensorDataset(*blobs(100))
-    probe = probe_of().fit(DataLoader(data, 64, drop_last=True))
-    probe.evaluate(DataLoader(data, 50, drop_last=True))
-    for options in (
-        {"batch_size": 64, "drop_last": True},
-        {"batch_sampler": BatchSampler(range(100), 64, True)},
-    ):
-        with one_warning("drop_last"):
-            probe.evaluate(DataLoader(data, **options))
+NUMBERS = torch.arange(50.0)[:, None]
+LOADERS = {
+    "shuffle": lambda data: DataLoader(data, 16, shuffle=True, drop_last=True),
+    "workers": lambda data: DataLoader(data, 16, True, num_workers=1, persistent_workers=True),
+    "batch sampler": lambda data: DataLoader(
+        data, batch_sampler=BatchSampler(RandomSampler(data), 16, drop_last=True)
+    ),
+    "batches by index": lambda data: DataLoader(
+        data, None, sampler=BatchSampler(RandomSampler(data), 16, drop_last=True)
+    ),
+    "one rank": lambda data: DataLoader(data, 16, sampler=DistributedSampler(data, 1, 0)),
+    "own sampler in order": lambda data: DataLoader(data, 16, sampler=iter(range(50))),
+}
+
+
+def numbers_from(loader):
+    found = FeatureExtractor(nn.Identity(), progress=False).extract(loader)
+    return found, found.features[""][:, 0].long().tolist()
+
+
+@pytest.mark.parametrize("kind", LOADERS)
+def test_a_data_set_is_read_whole_and_in_order_and_its_loader_left_alone(kind):
+    loader = LOADERS[kind](TensorDataset(NUMBERS))
+    before = dict(vars(loader))
+    found, numbers = numbers_from(loader)
+    assert numbers == list(range(50))
+    assert found.with_labels(torch.arange(50) % 2).groups is None
+    assert vars(loader) == before
+
+
+def test_an_iterable_data_set_loses_no_last_batch():
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(NUMBERS)
+
+    assert numbers_from(DataLoader(Stream(), 16, drop_last=True))[1] == list(range(50))
+
+
+@pytest.mark.parametrize("drop_last", [False, True])
+def test_ranks_read_each_example_once(drop_last):
+    data = TensorDataset(NUMBERS)
+    samplers = [DistributedSampler(data, 3, rank, drop_last=drop_last) for rank in range(3)]
+    shares = [numbers_from(DataLoader(data, 8, sampler=own))[1] for own in samplers]
+    assert shares == [list(range(rank, 50, 3)) for rank in range(3)]
+
+
+def test_a_random_subset_is_read_as_it_was_listed():
+    chosen = [40, 3, 17, 8]
+    loader = DataLoader(TensorDataset(NUMBERS), 3, sampler=SubsetRandomSampler(chosen))
+    assert numbers_from(loader)[1] == chosen
+
+
+def test_a_sampler_that_repeats_gives_groups_and_takes_no_later_labels(tmp_path):
+    data = TensorDataset(NUMBERS, torch.arange(50) % 2, torch.arange(50))
+    loader = DataLoader(data, 16, sampler=WeightedRandomSampler(torch.ones(50), 70), drop_last=True)
+    found, numbers = numbers_from(loader)
+    assert (len(found), found.sample_weight) == (70, None)
+    assert torch.equal(found.groups, torch.tensor(numbers).unique(return_inverse=True)[1])
+    found.save(tmp_path)
+    for own in (found, FeatureSet.open(tmp_path)):
+        with pytest.raises(ValueError, match="order"):
+            own.with_labels(torch.arange(70) % 2)
 
 
 def test_counts_that_could_be_indices_are_not_dropped_in_silence():

@@ -36,7 +36,7 @@ def until(loader, number):
 
 
 def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 def test_a_folder_opens_without_the_package(model, examples, tmp_path):
@@ -161,9 +161,9 @@ def test_a_stale_folder_is_refused_and_left_whole(model, tmp_path, what, words, 
 
 def test_a_shuffled_or_longer_loader_and_another_function_are_refused(tmp_path):
     data, extractor = TensorDataset(torch.randn(40, 3, 2)), extractor_of(nn.Linear(2, 2))
-    extractor.extract(DataLoader(data, 8, shuffle=True), tmp_path / "shuffled")
+    extractor.extract(list(DataLoader(data, 8, shuffle=True)), tmp_path / "shuffled")
     with pytest.raises(ValueError, match="shuffles"):
-        extractor.extract(DataLoader(data, 8, shuffle=True), tmp_path / "shuffled")
+        extractor.extract(list(DataLoader(data, 8, shuffle=True)), tmp_path / "shuffled")
     loader = list(DataLoader(data, 8))
     extractor.extract(loader[:3], tmp_path / "short")
     with pytest.raises(ValueError, match="fewer batches"):
@@ -221,9 +221,9 @@ def test_a_later_format_is_refused(tmp_path):
     extractor, loader = extractor_of(nn.Identity()), [torch.randn(4, 2)]
     extractor.extract(loader, tmp_path)
     path = tmp_path / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     for call in (lambda: FeatureSet.open(tmp_path), lambda: extractor.extract(loader, tmp_path)):
-        with pytest.raises(RuntimeError, match=r"version 2.*Upgrade"):
+        with pytest.raises(RuntimeError, match=r"version 3.*Upgrade"):
             call()
 
 
@@ -242,3 +242,77 @@ def test_bfloat16_features_are_stored_exactly(tmp_path):
         assert torch.equal(
             extractor_of(nn.Identity()).extract([x], tmp_path).features[""], x.float()
         )
+
+
+def test_a_shuffling_loader_resumes(model, tmp_path):
+    ids = torch.randint(1, 30, (100, 5))
+    stops = [60]
+
+    class Examples(TensorDataset):
+        def __getitem__(self, index):
+            if index in stops:
+                raise KeyboardInterrupt
+            return super().__getitem__(index)
+
+    loader = DataLoader(Examples(ids), 10, shuffle=True)
+    with pytest.raises(KeyboardInterrupt):
+        extractor_of(model).extract(loader, tmp_path)
+    stops.clear()
+    found, n_rows = rows_seen(model, lambda: extractor_of(model).extract(loader, tmp_path))
+    assert n_rows < 40 + EXTRA_ROWS
+    assert_near(found.features[""], means(model, ids, 2), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["features-0", "labels-0", "groups", "sample_weight"])
+@pytest.mark.parametrize("place", [12, 23, 60, 140, -1])
+def test_any_changed_byte_is_named_when_its_rows_are_read(tmp_path, name, place):
+    batches = [{"x": torch.randn(20, 3), "y": torch.arange(20) % 2}]
+    batches[0] |= {"groups": torch.arange(20) // 2, "sample_weight": torch.rand(20)}
+    extractor = extractor_of(nn.Identity())
+    extractor.extract(batches, tmp_path)
+    path = tmp_path / f"part-0/{name}.npy"
+    damaged = bytearray(path.read_bytes())
+    damaged[place] ^= 1
+    path.write_bytes(damaged)
+    with pytest.raises(ValueError, match=rf"{name}.*delete the folder's manifest.json"):
+        FeatureSet.open(tmp_path)[[3, 1]].features[""]
+    (tmp_path / "manifest.json").unlink()
+    extractor.extract(batches, tmp_path)
+    assert torch.equal(FeatureSet.open(tmp_path).features[""], batches[0]["x"])
+
+
+@pytest.mark.parametrize("harm", ["missing", "first line", "last line"])
+def test_a_damaged_journal_is_not_blamed_on_the_loader(tmp_path, harm):
+    extractor, batches = extractor_of(nn.Identity()), list(torch.randn(3, 4, 2))
+    extractor.extract(batches, tmp_path)
+    path = tmp_path / "part-0/journal.jsonl"
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.unlink()
+    if harm != "missing":
+        path.write_bytes(b"".join([b"?", *lines] if harm == "first line" else lines[:-1]))
+    with pytest.raises(ValueError, match="journal"):
+        extractor.extract(batches, tmp_path)
+    assert len(FeatureSet.open(tmp_path).features[""]) == 12
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts /proc's handles, and mocks fcntl")
+def test_with_no_locks_a_writer_stops_once_another_has_signed_and_holds_no_file(
+    monkeypatch, tmp_path
+):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    def overtaken():
+        yield from batches[:2]
+        (tmp_path / ".writer").write_text("another")
+        yield from batches[2:]
+
+    monkeypatch.setattr("fcntl.lockf", refuse)
+    batches = list(torch.randn(4, 5, 3, 2))
+    extractor = extractor_of(nn.Sequential(*(nn.Tanh() for _ in range(20))), "all")
+    with pytest.raises(RuntimeError, match="Another writer"):
+        extractor.extract(overtaken(), tmp_path)
+    before = len(list(Path("/proc/self/fd").iterdir()))
+    sets = extractor.extract(batches, tmp_path), FeatureSet.open(tmp_path)
+    assert len(list(Path("/proc/self/fd").iterdir())) <= before
+    assert_near(sets[1].features["0"], torch.cat(batches).tanh().mean(1), 1e-6)

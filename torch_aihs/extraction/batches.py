@@ -62,6 +62,7 @@ class Reader:
         backbone: nn.Module,
         say: Say,
         needs_labels: bool,
+        may_repeat: bool = False,
     ) -> None:
         self.collated = getattr(loader, "collate_fn", None) is default_collate
         self.labels: dict[str, LabelReader] = {}
@@ -72,6 +73,7 @@ class Reader:
         self._backbone = backbone
         self._say = say
         self._needs_labels = needs_labels
+        self._may_repeat = may_repeat
         self._thirds = Buffer()
         # What the first batch that could show it had. Every later one must agree.
         self._has_groups: bool | None = None
@@ -140,11 +142,19 @@ class Reader:
         self._has_groups = as_before(self._has_groups, groups is not None, error)
         return None if groups is None else self.group_ids.encode(groups).clone()
 
-    def weights_are_indices(self, ranks: Ranks, say: Say) -> bool:
-        """Whether the third items only numbered the examples, which shows once all are read."""
-        shares = ranks.gather(self._thirds.finish() if len(self._thirds) else None)
+    def weights_are_indices(self, drawn: Tensor | None, ranks: Ranks, say: Say) -> bool:
+        """True if the third items only numbered the examples, which shows once all are read.
+
+        Args:
+            drawn: The indices that the loader's sampler drew, if they are known.
+        """
+        own = self._thirds.finish() if len(self._thirds) else None
+        shares = ranks.gather(own)
         if all(share is None for share in shares):
             return False
+        are_drawn = own is None or (drawn is not None and own.tolist() == drawn.tolist())
+        if not ranks.any(not are_drawn):
+            return True
         values = torch.cat([share for share in shares if share is not None])
         # A DistributedSampler repeats up to one example for each further rank.
         is_index = _could_be_indices(values, repeats=ranks.size - 1)
@@ -157,8 +167,8 @@ class Reader:
                     f"{_PAIR}."
                 )
             return True
-        is_refused = values.min() < 0 or not values.any()  # later, as no weights can be so
-        if is_index or not (values.is_floating_point() or (values == 1).all() or is_refused):
+        _refuse_integers(values)
+        if is_index:
             say(
                 "The batches' third item holds whole numbers, and is used as each example's "
                 f"weight. If it is an index, a group or a length, pass {_PAIR}. If it is a "
@@ -189,6 +199,8 @@ class Reader:
         third = extras[0].detach()
         third = third[:, 0] if third.shape[1:] == (1,) else third
         if third.ndim == 1:
+            if not self._may_repeat and len(third.unique()) < len(third) - 1:  # so, no index
+                _refuse_integers(third)
             self._thirds.append(third)
             return batch[0], batch[1], third
         self._say(
@@ -196,6 +208,15 @@ class Reader:
             f"is an input or a weight, say so with unpack=, and if not, pass {_PAIR}."
         )
         return batch[0], batch[1], None
+
+
+def _refuse_integers(thirds: Tensor) -> None:
+    if not thirds.is_floating_point() and (thirds != 1).any():
+        raise ValueError(
+            "The batches' third item holds integers, which could be ids as well as weights. If "
+            f"they are no weights, pass {_PAIR}, or for groups, unpack=lambda b: (b[0], b[1], "
+            "None, b[2]). If they are, make them floats, or pass unpack=lambda batch: batch."
+        )
 
 
 def _refuse_spread_inputs(batch: Sequence[Any], backbone: nn.Module, ambiguous: bool) -> None:

@@ -1,4 +1,4 @@
-"""What a loader says of itself: its classes' names, and the examples that it drops."""
+"""What a loader says of itself: its classes' names, and the size of its data set."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -39,19 +39,6 @@ def _names_of(dataset: Any) -> list[str] | None:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         return None
     return list(names) or None
-
-
-def dropped_examples(loader: Any) -> int:
-    """By `drop_last`, of the loader or of its samplers."""
-    batches = getattr(loader, "batch_sampler", None)
-    sampler = getattr(batches, "sampler", None)
-    try:
-        dropped = len(sampler) % batches.batch_size if getattr(batches, "drop_last", False) else 0  # type: ignore[arg-type,union-attr]
-        if getattr(sampler, "drop_last", False):  # a DistributedSampler's
-            dropped += len(sampler.dataset) % sampler.num_replicas  # type: ignore[union-attr]
-    except (TypeError, AttributeError):  # it has no length, so some may be
-        return 1
-    return dropped
 
 
 def whole_size(loader: Any) -> int:

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_aihs.inputs.arrays import as_tensor
 
 # NumPy pads a header to this, for any number of rows.
 _HEADER_BYTES = 128
+_READ_BYTES = 1 << 20
 
 
 class ArrayFile:
@@ -32,7 +34,7 @@ class ArrayFile:
             os.truncate(self.path, _HEADER_BYTES + n_rows * self._row_bytes)
         else:
             self.path.unlink(missing_ok=True)  # emptying it would break whoever has it mapped
-            self.path.write_bytes(self._header())
+            self.path.write_bytes(self._header(0))
 
     def append(self, rows: np.ndarray) -> None:
         with open(self.path, "ab") as file:
@@ -42,7 +44,7 @@ class ArrayFile:
     def finish(self) -> None:
         """Only now does the header count the rows."""
         with open(self.path, "r+b") as file:
-            file.write(self._header())
+            file.write(self._header(self._n_rows))
             file.flush()
             os.fsync(file.fileno())
 
@@ -55,8 +57,13 @@ class ArrayFile:
         except FileNotFoundError:
             return b""
 
-    def _header(self) -> bytes:
-        shape = self._n_rows, *self.row_shape
+    def is_finished_with(self, n_rows: int) -> bool:
+        """True if the header is that of so many rows."""
+        with open(self.path, "rb") as file:
+            return file.read(_HEADER_BYTES) == self._header(n_rows)
+
+    def _header(self, n_rows: int) -> bytes:
+        shape = n_rows, *self.row_shape
         header = io.BytesIO()
         fields = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(header, fields)
@@ -73,9 +80,26 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def mapped(path: Path) -> Tensor:
-    """Nothing that is written to it reaches the file."""
+    """Map the array, and hold no file open. Nothing that is written to it reaches the file."""
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if not array.flags.c_contiguous:
+        raise ValueError("its header says that it is stored by columns")
+    like = as_tensor(path.name, array)
+    if not array.size or not array.dtype.isnative:
+        return like.clone()
     try:
-        array = np.load(path, mmap_mode="c", allow_pickle=False)
-    except OSError:  # the system may not promise memory for a copy of it all
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    return as_tensor(path.name, array)
+        whole = torch.from_file(
+            str(path), size=array.offset + array.nbytes, dtype=torch.uint8, device="cpu"
+        )
+    except RuntimeError:  # the system may not promise memory for a copy of it all
+        return like
+    return whole[array.offset :].view(like.dtype).view(like.shape)
+
+
+def checksum_of(path: Path) -> int:
+    """Return the CRC-32 of the whole file."""
+    checksum = 0
+    with open(path, "rb") as file:
+        while block := file.read(_READ_BYTES):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

@@ -3,7 +3,7 @@
 import functools
 import math
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Column(NamedTuple):
 
     layers: tuple[tuple[Tensor, ...], ...]
     names: Names = None  # of a data frame's columns
+    checks: tuple[Callable[[], None], ...] = ()  # of the files behind it, to make before a read
 
     @classmethod
     def of(cls, *parts: Tensor, names: Names = None) -> Self:
@@ -37,7 +38,8 @@ class Column(NamedTuple):
     def joined(cls, columns: Sequence["Column"]) -> Self:
         layers = tuple(layer for column in columns for layer in column.layers)
         names = [name for column in columns for name in column.names or ()]
-        return cls(layers, names if all(column.names for column in columns) else None)
+        checks = tuple(check for column in columns for check in column.checks)
+        return cls(layers, names if all(column.names for column in columns) else None, checks)
 
     def in_order(self, known: Names) -> "Column":
         """Return the features in the order of these names, if both have names."""
@@ -61,6 +63,7 @@ class Column(NamedTuple):
 
     def read(self, rows: Rows) -> Tensor:
         """Return the rows, as a view where that is possible."""
+        self._check()
         is_whole = len(self.layers) == len(self.layers[0]) == 1
         if is_whole and isinstance(rows, range):
             return taken(self.layers[0][0], rows)
@@ -80,7 +83,12 @@ class Column(NamedTuple):
         for start in range(0, max(len(rows), 1), step):
             yield self._block(rows[start : start + step])
 
+    def _check(self) -> None:
+        for check in self.checks:
+            check()
+
     def _block(self, rows: Rows) -> Tensor:
+        self._check()
         return side_by_side([_rows_of(parts, rows) for parts in self.layers])
 
 
@@ -152,7 +160,8 @@ class Source(NamedTuple):
     origin: Origin
     findings: Findings | None
     doubts: tuple[str, ...] = ()
-    drops_examples: bool = False  # by the loader's drop_last
+    drops_examples: bool = False  # as a loader's drop_last did, in a folder of version 1
+    is_ordered: bool = True  # or else a sampler chose an order that is not known
     input_columns: Names = None  # if the inputs were data frames
 
 

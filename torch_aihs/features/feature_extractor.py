@@ -67,7 +67,7 @@ class FeatureExtractor:
         *,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> FeatureSet:
-        """The features of the loader's examples, in its order.
+        """The features of the loader's examples, in the order of its data set.
 
         Args:
             loader: As for `LinearProbe.fit`, but the labels may be absent, or a dict of several.
@@ -104,10 +104,10 @@ def _into_folder(
 ) -> Contents:
     ranks = loading.ranks
     pool = loading.extractor.pool
-    with folders.claimed(folder, ranks) as is_finished:
+    with folders.claimed(folder, ranks) as claim:
         with ranks.together():
-            finished = folders.load(folder, ranks) if is_finished else None
-            journal = Journal(folder, ranks.rank, is_finished, loading.extractor.backbone, options)
+            finished = folders.load(folder, ranks) if claim is None else None
+            journal = Journal(folder, ranks.rank, claim, loading.extractor.backbone, options)
             begun = journal.source
             if begun and callable(pool) and fingerprints.functions_differ(pool, begun.origin.pool):
                 raise journal.refusal("a call with another function as pool")
@@ -115,6 +115,6 @@ def _into_folder(
                 journal.source = finished.source
         loading.journal = journal
         contents = loading.collect(loader)
-        if not is_finished:
-            folders.finish(folder, contents, ranks, journal.has_features)
+        if claim is not None:
+            folders.finish(claim, contents, ranks, journal.has_features)
     return contents._replace(notes=folders.identified(contents.notes, folder, ranks))

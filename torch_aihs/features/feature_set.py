@@ -66,12 +66,12 @@ class FeatureSet:
         """Write it to a new or empty folder. With `process_group`, each rank writes its rows."""
         ranks = Ranks(process_group)
         path = folders.as_path(folder)
-        with folders.claimed(path, ranks) as is_finished:
-            if is_finished or any(path.glob(f"*/{JOURNAL}")):
+        with folders.claimed(path, ranks) as claim:
+            if claim is None or any(path.glob(f"*/{JOURNAL}")):
                 raise FileExistsError(
                     f"The folder {str(path)!r} already holds features. Name another, or delete it."
                 )
-            folders.finish(path, self._contents, ranks, has_features=False)
+            folders.finish(claim, self._contents, ranks, has_features=False)
 
     @property
     def features(self) -> Mapping[str, Tensor]:
@@ -106,6 +106,17 @@ class FeatureSet:
     def with_labels(self, y: ArrayLike, *, groups: ArrayLike = None) -> "FeatureSet":
         """The same features with other labels: an array, a dict of them, or one set's name."""
         notes = self._contents.notes
+        source = self._contents.source
+        if (
+            source is not None
+            and not source.is_ordered
+            and (groups is not None or not isinstance(y, str))
+        ):
+            raise ValueError(
+                "These rows are in an order that the loader's sampler or workers chose, not in "
+                "the data set's. Extract them with their labels and groups. If yours are in the "
+                "rows' own order, pass FeatureSet(dict(features.features), y)."
+            )
         if isinstance(y, str):
             _require_known("y", [y], notes.labels)
             notes = notes._replace(labels={y: notes.labels[y]})

@@ -1,6 +1,7 @@
 """Opening and writing a folder of features. Once it has a manifest it is finished, and fixed."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import re
@@ -14,9 +15,9 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.extraction.labels import Labels
 from torch_aihs.features import manifest
-from torch_aihs.features.arrays import ArrayFile, as_array, mapped
+from torch_aihs.features.arrays import ArrayFile, as_array, checksum_of, mapped
 from torch_aihs.features.contents import Column, Contents, Notes
-from torch_aihs.features.lock import LOCK, locked
+from torch_aihs.features.lock import LOCK, Claim, locked
 from torch_aihs.features.manifest import MANIFEST
 
 Folder = str | os.PathLike[str]
@@ -72,8 +73,10 @@ def load(folder: Path, ranks: Ranks) -> Contents:
     # A rank that is dealt no part still needs the widths and dtypes.
     shown = own or parts[:1]
     columns = {
-        name: Column.of(
-            *(part.read(part.features[name]) for part in shown), names=headers.get(name)
+        name: Column(
+            (tuple(part.mapped(part.features[name]) for part in shown),),
+            headers.get(name),
+            tuple(part.check_of(part.features[name]) for part in shown),
         )
         for name in names
     }
@@ -102,6 +105,7 @@ class _Part:
         self.features: dict[str, str] = dict(stored["features"])
         self.labels: dict[str, str] = dict(stored["labels"])
         self.notes = {key: stored[key] for key in ("sample_weight", "groups", "examples")}
+        self._checksums: dict[str, int] = dict(stored.get("checksums", {}))  # version 1 has none
 
     def note(self, key: str) -> Tensor:
         """Only weights can be missing from some parts, whose rows then count once."""
@@ -110,6 +114,14 @@ class _Part:
         return self.read(self.notes[key])
 
     def read(self, name: str) -> Tensor:
+        array = self.mapped(name)
+        self.check_of(name)()
+        return array
+
+    def check_of(self, name: str) -> "_Check":
+        return _Check(self._folder / name, self._checksums.get(name))
+
+    def mapped(self, name: str) -> Tensor:
         if Path(name).anchor or ".." in Path(name).parts:
             raise manifest.damaged(self._folder / MANIFEST, f"points outside its folder, to {name}")
         path = self._folder / name
@@ -122,18 +134,34 @@ class _Part:
         return array
 
 
+@dataclasses.dataclass
+class _Check:
+    """Compares a file with its checksum, the first time that it is called."""
+
+    path: Path
+    checksum: int | None
+
+    def __call__(self) -> None:
+        # A file that was deleted or moved since it was opened lives on in its mapping.
+        if self.checksum is not None and self.path.is_file():
+            if checksum_of(self.path) != self.checksum:
+                raise manifest.damaged(self.path, "is damaged: its checksum has changed")
+            self.checksum = None
+
+
 @contextlib.contextmanager
-def claimed(folder: Path, ranks: Ranks) -> Iterator[bool]:
-    """For this writer alone. It gives whether the folder is finished, and so needs no lock."""
+def claimed(folder: Path, ranks: Ranks) -> Iterator[Claim | None]:
+    """Claim the folder for this writer alone. A finished one needs no claim, and gives None."""
     ranks.require_same(folder=os.fspath(folder))
+    claim = None
     with contextlib.ExitStack() as stack:
         with ranks.together():
             if ranks.rank == 0 and not (folder / MANIFEST).exists():
                 _require_no_other_files(folder)
                 with writing(folder):
                     folder.mkdir(parents=True, exist_ok=True)
-                    stack.enter_context(locked(folder))
-        yield ranks.gather((folder / MANIFEST).exists())[0]
+                    claim = stack.enter_context(locked(folder))
+        yield ranks.gather(None if (folder / MANIFEST).exists() else claim)[0]
 
 
 @contextlib.contextmanager
@@ -148,13 +176,15 @@ def writing(folder: Path) -> Iterator[None]:
         ) from error
 
 
-def finish(folder: Path, contents: Contents, ranks: Ranks, has_features: bool) -> None:
+def finish(claim: Claim, contents: Contents, ranks: Ranks, has_features: bool) -> None:
     """Write this rank's part, but for features that it already has, and then the manifest."""
+    folder = claim.folder
     notes = contents.notes
     groups, group_names = notes.named_groups(ranks)
     # The parts of one set still number their groups alike once they are saved apart.
     is_part = groups is not None and notes.numbers is not None and _are_own_ids(notes.groups)
     with ranks.together(), writing(folder):
+        claim.require()
         part = _write_part(part_of(folder, ranks.rank), contents, groups, has_features)
     source = contents.source
     fields = {
@@ -173,6 +203,7 @@ def finish(folder: Path, contents: Contents, ranks: Ranks, has_features: bool) -
         ),
     }
     with ranks.together(), writing(folder):
+        claim.require()
         if ranks.rank == 0:
             with open(folder / _DRAFT, "w", encoding="utf-8") as file:
                 json.dump(fields, file, indent=1)
@@ -192,9 +223,13 @@ def _write_part(
 ) -> dict[str, Any]:
     part.mkdir(parents=True, exist_ok=True)
 
+    checksums = {}
+
     def write(path: Path, blocks: Iterable[Tensor]) -> str:
         _write_array(path, blocks)
-        return f"{part.name}/{path.name}"
+        name = f"{part.name}/{path.name}"
+        checksums[name] = checksum_of(path)
+        return name
 
     notes = contents.notes
     stored: dict[str, Any] = {"rows": len(contents.rows), "features": {}, "labels": {}}
@@ -206,7 +241,7 @@ def _write_part(
     others = {"sample_weight": notes.weight, "groups": groups, "examples": notes.examples}
     for key, values in others.items():
         stored[key] = None if values is None else write(part / f"{key}.npy", [values])
-    return stored
+    return stored | {"checksums": checksums}
 
 
 def _write_array(path: Path, blocks: Iterable[Tensor]) -> None:

@@ -10,8 +10,15 @@ from torch_aihs.features.contents import Notes, new_identity
 from torch_aihs.features.store import NoteStore
 
 
-def notes_of(store: NoteStore, reader: Reader, has_several_rows: bool, ranks: Ranks) -> Notes:
-    """`has_several_rows` says that the rows are views or tokens."""
+def notes_of(
+    store: NoteStore, reader: Reader, has_several_rows: bool, drawn: Tensor | None, ranks: Ranks
+) -> Notes:
+    """Return the notes of the rows that were read.
+
+    Args:
+        has_several_rows: Whether the rows are views or tokens.
+        drawn: Each example's index in its data set, if a sampler showed it.
+    """
     labels = {}
     own = like_the_others(store.labels(), ranks)
     ranks.require_same(labels=list(own))
@@ -27,6 +34,8 @@ def notes_of(store: NoteStore, reader: Reader, has_several_rows: bool, ranks: Ra
     groups = None
     if ranks.any(reader.has_groups):
         groups = store.groups.finish() if len(store.groups) else examples
+    elif ranks.any(drawn is not None and len(drawn.unique()) < len(drawn)):
+        groups = examples if drawn is None else _copies_together(examples, drawn, ranks)
     groups = reader.group_ids.in_order(groups, ranks)
     if len(labels) == 1:
         labels = {name: own._replace(columns=reader.columns.y) for name, own in labels.items()}
@@ -35,6 +44,12 @@ def notes_of(store: NoteStore, reader: Reader, has_several_rows: bool, ranks: Ra
         labels, weight, examples=examples if has_examples else None, parent=new_identity()
     )
     return notes.with_groups(groups, reader.group_ids.names, ranks.gather(new_identity())[0])
+
+
+def _copies_together(examples: Tensor, drawn: Tensor, ranks: Ranks) -> Tensor:
+    """Give each row the group of its example's index, since a sampler drew some several times."""
+    _, groups = drawn.unique(return_inverse=True)
+    return groups[examples // ranks.size] * ranks.size + ranks.rank
 
 
 def with_declared(notes: Notes, names: list[str] | None, was_unpacked: bool, ranks: Ranks) -> Notes:

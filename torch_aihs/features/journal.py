@@ -22,6 +22,7 @@ from torch_aihs.features import folder as folders
 from torch_aihs.features import manifest
 from torch_aihs.features.arrays import ArrayFile, as_array, mapped
 from torch_aihs.features.contents import Source
+from torch_aihs.features.lock import Claim
 from torch_aihs.features.store import require_same_width
 
 JOURNAL = "journal.jsonl"
@@ -38,6 +39,8 @@ class _Entry(NamedTuple):
 class Journal:
     """`options` are JSON's values, and must be those with which the folder was begun.
 
+    A finished folder has no `claim`.
+
     Attributes:
         source: How the rows that it already has were extracted.
     """
@@ -46,14 +49,15 @@ class Journal:
         self,
         folder: Path,
         rank: int,
-        is_finished: bool,
+        claim: Claim | None,
         backbone: nn.Module,
         options: dict[str, Any],
     ) -> None:
         self.source: Source | None = None
         self._folder = folder
         self._path = folders.part_of(folder, rank) / JOURNAL
-        self._is_finished = is_finished
+        self._claim = claim
+        self._is_finished = claim is None
         self._backbone = backbone
         self._options = options
         self._files: dict[str, ArrayFile] = {}
@@ -75,13 +79,13 @@ class Journal:
         """Return the next batch's shape if its rows are here. Only then is its hash waited for."""
         if self._n_recalled == len(self._entries):
             if self._is_finished:
-                raise self.refusal("a loader with fewer batches, or saved from a FeatureSet")
+                raise self.refusal("a loader with fewer batches")
             return None
         entry = self._entries[self._n_recalled]
         if entry.fingerprint != fingerprint():
             raise self.refusal(
-                f"other inputs or labels in batch {number}, as happens if a loader shuffles, "
-                "augments at random or has another batch size"
+                f"other inputs or labels in batch {number}, as happens if a loader augments at "
+                "random, has a sampler of its own that shuffles, or has another batch size"
             )
         self._n_recalled += 1
         return entry.shape
@@ -96,6 +100,7 @@ class Journal:
     ) -> None:
         arrays = {name: as_array(x) for name, x in features.items()}
         with folders.writing(self._folder):
+            self._require_claim()
             self._start_writing(arrays, source)
             for name, file in self._files.items():
                 require_same_width(features[name], file.row_shape[0])
@@ -116,6 +121,7 @@ class Journal:
             raise self.refusal("a loader with more batches")
         if self._files and not self._is_finished:
             with folders.writing(self._folder):
+                self._require_claim()
                 self._resume_writing()
                 for file in self._files.values():
                     file.finish()
@@ -131,20 +137,36 @@ class Journal:
         # A line that lacks its newline was cut short.
         lines = self._path.read_bytes().split(b"\n")[:-1] if self._path.is_file() else []
         if len(lines) < 2:
+            if self._is_finished:
+                raise self._damaged("is missing or empty, as it is where a FeatureSet was saved")
             return
-        with manifest.understanding(self._path):
+        with manifest.understanding(self._path, self._damaged):
             header = json.loads(lines[0])
         manifest.require_stamp(header, self._path)
-        with manifest.understanding(self._path):
+        with manifest.understanding(self._path, self._damaged):
             source = manifest.decode_source(header["source"])
             files = self._files_for(header["arrays"])
             options = dict(header["options"])
             weights = header["weights"]
         self._require_same(options, weights)
         self._entries = self._whole_entries(lines, files.values())
+        n_rows = sum(entry.n_rows for entry in self._entries)
+        for file in files.values() if self._is_finished else ():
+            if not file.is_finished_with(n_rows):
+                raise manifest.damaged(file.path, "has a damaged header, or its journal is cut")
         if self._entries:
             self.source = source
             self._files = files
+
+    def _damaged(self, fault: str) -> ValueError:
+        return ValueError(
+            f"The journal {str(self._path)!r} {fault}, so the rows cannot be matched to batches. "
+            "FeatureSet.open reads a finished folder as it is. To extract again, delete the folder."
+        )
+
+    def _require_claim(self) -> None:
+        assert self._claim is not None
+        self._claim.require()
 
     def _require_same(self, options: dict[str, Any], weights: str) -> None:
         for name, ours in self._options.items():

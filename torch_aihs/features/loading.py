@@ -21,6 +21,7 @@ from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.fingerprints import Snapshot
 from torch_aihs.extraction.frozen import OWN_THREADS, while_frozen
+from torch_aihs.extraction.loaders import Whole
 from torch_aihs.extraction.lockstep import Lockstep, sharded_modules
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import ByLayer
@@ -96,19 +97,22 @@ class Loading:
     def collect(self, loader: Iterable[Any]) -> Contents:
         ranks = self.ranks
         say = self.doubts.say
-        reader = Reader(loader, self.unpack, self.extractor.backbone, say, self.needs_labels)
+        whole = Whole(loader)
+        backbone = self.extractor.backbone
+        reader = Reader(loader, self.unpack, backbone, say, self.needs_labels, whole.may_repeat)
         reader.columns = Columns(x=self.input_columns)
         self.extractor.say = say
         with ranks.together(), self._in_step():
             _require_batches(loader)
             declared = declarations.class_names(loader)
-            self._read(loader, reader)
+            self._read(whole.batches, reader)
             features = (self.journal or self._features).finish()
 
         features = self._shared(features)
         weights_doubts: list[str] = []
-        has_indices = reader.weights_are_indices(ranks, weights_doubts.append)
-        notes = joining.notes_of(self._notes, reader, self._has_several_rows, ranks)
+        drawn = whole.indices(self._n_examples)
+        has_indices = reader.weights_are_indices(drawn, ranks, weights_doubts.append)
+        notes = joining.notes_of(self._notes, reader, self._has_several_rows, drawn, ranks)
         notes = joining.with_declared(notes, declared, self.unpack is not None, ranks)
         with ranks.together():
             for doubt in weights_doubts if self.questions_weights else ():
@@ -117,9 +121,8 @@ class Loading:
             if is_whole and self.extractor.check and self._findings is not None:
                 checks.question_constant(features, say)
         source = self._source(fingerprints.of_sampled_weights(self.extractor.backbone))
-        source = source._replace(
-            drops_examples=declarations.dropped_examples(loader) > 0, input_columns=reader.columns.x
-        )
+        is_ordered = not ranks.any(not whole.is_ordered)
+        source = source._replace(is_ordered=is_ordered, input_columns=reader.columns.x)
         return Contents.of(features, notes._replace(weight=None) if has_indices else notes, source)
 
     def _read(self, loader: Iterable[Any], reader: Reader) -> None:

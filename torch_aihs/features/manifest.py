@@ -4,9 +4,11 @@ Every later release must read what this writes, so each key is spelt out.
 """
 
 import contextlib
+import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 from torch_aihs.extraction.labels import Labels
@@ -18,7 +20,7 @@ from torch_aihs.inputs.columns import Names
 MANIFEST = "manifest.json"
 
 _FORMAT = "torch_aihs features"
-_VERSION = 1
+_VERSION = 2
 STAMP = {"format": _FORMAT, "format_version": _VERSION}
 
 
@@ -42,17 +44,27 @@ def require_stamp(fields: Any, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def understanding(path: Path) -> Iterator[None]:
+def understanding(path: Path, refusal: Callable[[str], ValueError] | None = None) -> Iterator[None]:
+    refusal = refusal or functools.partial(damaged, path)
     try:
         yield
-    except (ValueError, KeyError, IndexError, TypeError, AttributeError, EOFError) as error:
-        raise damaged(path, f"is cut or damaged ({error!r})") from None
+    except (
+        ValueError,
+        KeyError,
+        IndexError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        SyntaxError,
+        TokenError,
+    ) as error:
+        raise refusal(f"is cut or damaged ({error!r})") from None
 
 
 def damaged(path: Path, fault: str) -> ValueError:
     return ValueError(
         f"{str(path)!r} {fault}. Restore it, or delete the folder's {MANIFEST} and repeat the "
-        "extraction, which keeps the rows that are whole."
+        "extraction, which keeps the rows that are whole. Save a saved set again."
     )
 
 
@@ -82,7 +94,7 @@ def encode_source(source: Source) -> dict[str, Any]:
         "grids": {layer: list(grid) for layer, grid in findings.grids.items()},
         "warnings": list(source.doubts),
         "drops_examples": source.drops_examples,
-        **optional(input_columns=source.input_columns),
+        **optional(input_columns=source.input_columns, unordered=not source.is_ordered),
     }
 
 
@@ -93,5 +105,6 @@ def decode_source(stored: dict[str, Any]) -> Source:
         findings=Findings(stored["inputs"], stored["views"], stored["masked"], grids),
         doubts=tuple(stored["warnings"]),
         drops_examples=stored["drops_examples"],
+        is_ordered=not stored.get("unordered"),
         input_columns=stored.get("input_columns"),
     )

@@ -24,6 +24,8 @@ class _WritableAlias:
 
 
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
+    if _is_list_of_rows(value):  # NumPy takes no bfloat16, and nothing from a GPU
+        value = torch.stack(list(value))
     tensor = value if isinstance(value, Tensor) else _from_numpy(name, value)
     if tensor.layout != torch.strided or tensor.is_nested or tensor.is_quantized:
         raise TypeError(f"{name} is sparse, nested or quantised. Convert it to a dense tensor.")
@@ -60,6 +62,12 @@ def as_features(x: ArrayLike) -> Tensor:
     values = as_tensor("x", entries.data)
     matrix = torch.sparse_coo_tensor(places, values, x.shape, check_invariants=True, device="cpu")
     return matrix.coalesce()
+
+
+def _is_list_of_rows(value: ArrayLike) -> bool:
+    if not isinstance(value, list | tuple) or not all(isinstance(row, Tensor) for row in value):
+        return False
+    return len({(row.shape, row.device, row.layout) for row in value}) == 1
 
 
 def _from_numpy(name: str, value: ArrayLike) -> Tensor:

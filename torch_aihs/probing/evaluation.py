@@ -74,8 +74,8 @@ def rows_to_score(
     with ranks.together():
         if scores.source is not None and scores.source.drops_examples:
             say(
-                "The loader has drop_last=True, so its last examples are not scored. Make it with "
-                "drop_last=False."
+                "This folder lacks the last examples of its loader, which had drop_last=True. "
+                "Extract it again, to score them too."
             )
     return rows
 

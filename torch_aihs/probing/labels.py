@@ -108,7 +108,13 @@ def _classes(y: Tensor, whole: bool, several: bool) -> str | None:
             "y's rows sum to 1, as soft labels do, and are fitted by regression. For classes, "
             f"pass their argmax. {keep}"
         )
-    values = y.unique().tolist() if whole and not several else []
+    values = y.unique().tolist() if whole else []
+    if several and values in ([-1, 0, 1], [-100, 0, 1]):
+        return (
+            f"y holds only 0, 1 and {values[0]:g}, read as amounts. If that marks an uncertain or "
+            f"missing label, map it to 0 or 1, or fit each label on the rows that have it. {keep}"
+        )
+    values = [] if several else values
     if 1 < len(values) <= len(y) / 5 and values in ([-1, 1], list(range(len(values)))):
         return (
             f"y holds {len(values)} different whole numbers as floats, read as amounts. If they "

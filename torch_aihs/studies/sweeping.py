@@ -154,6 +154,7 @@ def _uploaded(column: Column, device: torch.device) -> Column:
     n_bytes = sum(part.nbytes for parts in column.layers for part in parts)
     if not budget_of(device).can_upload(2 * n_bytes):
         return column
+    column.read(range(0))  # which checks its files
     layers = tuple(tuple(uploaded(part, device) for part in parts) for parts in column.layers)
     is_whole = all(part.device.type == device.type for parts in layers for part in parts)
     return column._replace(layers=layers) if is_whole else column
