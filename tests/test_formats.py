@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. Add to these; never change them."""
 
 import json
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -118,6 +119,44 @@ def test_a_probes_record_version_3():
     assert_near(probe(pd.DataFrame({"b": [10.0], "a": [1.0]})), [[1, 22]], 1e-6)
 
 
+def loaded_with(fields, backbone, key="output", **options):
+    fields = {"pool": None, "fingerprints": {}, "normalize": False, "has_backbone": False} | fields
+    fields |= {"loss": "squared", "names": None}
+    fields["reading"] |= {"entry": "", "axis": 0, "senses": {}, "transposed": False}
+    fields["reading"] |= {"mask_from": None, "tolerance": 2e-4, "tests_padding": True}
+    fields["reading"] |= {"remedy": "masked out", "by_dimensions": False}
+    record = torch.tensor(list(json.dumps(fields).encode()), dtype=torch.uint8)
+    probe = LinearProbe(backbone, **options)
+    probe.load_state_dict(head_of_ones(2, key) | {"record": record})
+    return probe
+
+
+def test_a_record_before_version_4_keeps_its_logits_and_its_embeddings():
+    backbone, x = nn.Sequential(nn.Tanh()), torch.randn(3, 2)
+    backbone.add_module("classifier", nn.Linear(2, 2))
+    for layer, key, expected in [("", "output", backbone(x)), ("embeddings", "at_embeddings", x)]:
+        reading = {"layers": [layer], "layouts": {}, "embeddings": "0", "request": [layer]}
+        probe = loaded_with({"format_version": 3, "reading": reading}, backbone, key, layers=layer)
+        assert_near(probe.predict(x), expected.sum(1), 1e-6)
+
+
+def test_a_probes_record_version_4():
+    site = {"module": "1", "is_input": True, "head": [1, 2], "layout": [3, 0, 2]}
+    reading = {"sites": {"1/head1of2": site}, "request": [{"input": "1", "heads": 2}]}
+    reading |= {"signature": "0: torch.int64 2; Tensor", "ignored": [], "batch_size": None}
+    reading |= {"fillers": [0, [], None], "vocabulary": None, "lengths_axis": None}
+    fields = {"format_version": 4, "reading": reading, "chose_layers": False}
+    fields |= {
+        "weights": "9477c96ecee69082",
+        "checksum": "e34015e3f318218a",
+        "adapters": [],
+        "body": None,
+    }
+    table = nn.Embedding.from_pretrained(torch.arange(12.0).view(3, 4))
+    probe = loaded_with(fields, nn.Sequential(table, nn.Tanh()), "at_1/head1of2")
+    assert probe.predict(torch.tensor([[1, 2, 0]])).tolist() == [8 + 9]
+
+
 def test_statistics_version_1_with_the_squares_of_the_weights():
     values = {"n_rows": 3, "weight": 3, "origin": [1, 3], "offset": [0, 0], "weight_squares": 4.5}
     values |= {"products": [[2, 4]], "y_squares": [8]}
@@ -157,6 +196,18 @@ def test_a_folder_of_features_version_1(tmp_path):
     assert opened.class_names["y"] == ["cat", "dog"]
     probe = LinearProbe(nn.Identity(), 1.0, loss="logistic").fit(opened)
     assert probe.features(torch.tensor([[[1.0, 5], [2, 0]]])).tolist() == [[2, 5]]
+
+
+def test_a_folder_of_features_version_2(tmp_path):
+    (tmp_path / "part-0").mkdir()
+    name = "part-0/features-0.npy"
+    np.save(tmp_path / name, np.float32([[1, 2], [3, 4]]))
+    part = {"rows": 2, "features": {"": name}, "labels": {}, "sample_weight": None}
+    part |= {"groups": None, "examples": None}
+    part |= {"checksums": {name: zlib.crc32((tmp_path / name).read_bytes())}}
+    fields = {"format": "torch_aihs features", "format_version": 2, "parts": [part]}
+    (tmp_path / "manifest.json").write_text(json.dumps(fields | {"classes": {}, "source": None}))
+    assert FeatureSet.open(tmp_path).features[""].tolist() == [[1, 2], [3, 4]]
 
 
 def test_the_fingerprint_of_weights_that_folders_and_records_hold():

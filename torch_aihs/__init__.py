@@ -1,6 +1,7 @@
 """Least-squares and logistic heads for PyTorch that solve their own weights."""
 
 from torch_aihs import kernels, sketches, solvers
+from torch_aihs.extraction.sites import Input
 from torch_aihs.features.feature_extractor import FeatureExtractor
 from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.fitting.solution import Solution
@@ -21,6 +22,7 @@ __all__ = [
     "ConvergenceWarning",
     "FeatureExtractor",
     "FeatureSet",
+    "Input",
     "LinearProbe",
     "Report",
     "Solution",

@@ -15,6 +15,7 @@ import torch
 from tests.probing.helpers import padded, probe_of
 from torch_aihs import FeatureExtractor
 from torch_aihs.extraction import regrouping
+from torch_aihs.extraction.sites import Site
 
 hf = pytest.importorskip("transformers")
 pytestmark = pytest.mark.slow
@@ -208,12 +209,15 @@ def test_the_blocks(model):
     outputs = {name: [] for name in found}
     body = body_of(model)
 
+    sites = {name: Site.named(name) for name in found}
+    assert "" not in found or not hasattr(model.config, "num_hidden_layers"), "no blocks"
+
     def keep(name, output):
         first = output[0] if isinstance(output, tuple | list) else output
         outputs[name].append(getattr(first, "last_hidden_state", first).clone())
 
     handles = [
-        model.get_submodule(name).register_forward_hook(
+        model.get_submodule(sites[name].module).register_forward_hook(
             lambda *given, name=name: keep(name, given[-1])
         )
         for name in found
@@ -223,9 +227,13 @@ def test_the_blocks(model):
     for handle in handles:
         handle.remove()
     for name, features in found.items():
+        if sites[name].run is not None:
+            outputs[name] = outputs[name][sites[name].run :: len(outputs[name]) // len(alone)]
         if hasattr(model.config, "attention_window") and "decoder" not in name:
             # It pads each text to its window by itself.
             outputs[name] = [own[:, :n] for own, n in zip(outputs[name], LENGTHS, strict=True)]
+        if hasattr(model.config, "prompt_length"):  # which its own hidden states leave out
+            outputs[name] = [own[:, model.config.prompt_length :] for own in outputs[name]]
         assert features.shape[1] in widths_of(model), name
         assert_equal(features, outputs[name], name)
 

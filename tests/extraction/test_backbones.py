@@ -2,6 +2,7 @@
 
 import copy
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -172,10 +173,10 @@ def test_padding_is_undone_where_a_mask_is_not_enough(form):
     assert_features(backbone, inputs, torch.stack([it.mean(0) for it in alone]))
 
 
-def test_padding_with_no_mask_is_named():
+def test_padding_with_no_mask_and_no_declared_id_is_named():
     ids, _, _ = padded()
     with one_warning("attention_mask"):
-        probe_of(nn.Embedding(30, 4, padding_idx=0)).fit([(ids, torch.arange(8) % 2)])
+        probe_of(nn.Embedding(30, 4)).fit([(ids, torch.arange(8) % 2)])
 
 
 def stages(parts, x):
@@ -191,11 +192,10 @@ def test_a_list_of_stages_names_the_last():
 
 
 @pytest.mark.parametrize(("name", "width"), [("classifier", 3), ("fc", 1000)])
-def test_a_classifier_on_top_names_the_hidden_state(name, width):
+def test_a_classifier_on_top_is_left_out(name, width):
     backbone, x = nn.Sequential(nn.Linear(4, 6), nn.ReLU()), torch.randn(20, 4)
     backbone.add_module(name, nn.Linear(6, width))
-    with one_warning("layers='1'"):
-        assert probe_of(backbone).fit([(x, torch.arange(20) % 2)]).head.in_features == width
+    assert_features(backbone, x, backbone[0](x).relu().detach())
 
 
 FAULTS = {
@@ -228,6 +228,11 @@ def test_features_that_wander_are_named_and_the_checks_leave_no_trace(fault):
         run()
         return torch.rand(()), np.random.rand(), random.random()
 
+    if "batch" in words:
+        with pytest.raises(ValueError, match=re.escape(words)):
+            probe_of(backbone).fit(loader)
+        assert len(probe_of(backbone, check=False).fit(loader).heads) == 1
+        return
     with one_warning(words):
         draws = draws_after(lambda: probe_of(backbone).fit(loader))
     assert draws == draws_after(lambda: [backbone(x) for x, _ in loader])

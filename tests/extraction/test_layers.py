@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.probing.helpers import one_warning, probe_of
+from tests.probing.helpers import probe_of
 from tests.reference import assert_near
 
 IDS, Y = torch.arange(40).view(8, 5) % 29, torch.arange(8) % 2
@@ -84,9 +84,9 @@ def test_a_head_is_known_by_its_place_and_not_by_its_width():
     model = nn.Sequential()
     for name, part in {**parts, "fc": nn.Linear(6, 10)}.items():
         model.add_module(name, part)
-    with one_warning("task's head"):
-        probe_of(model).fit([(x, Y)])
-    probe_of(nn.Sequential(nn.Flatten(), nn.Linear(48, 1000), nn.ReLU(True))).fit([(x, Y)])
+    assert probe_of(model).fit([(x, Y)]).head.in_features == 6
+    wide = nn.Sequential(model.conv, nn.Flatten(), nn.Linear(24, 1000), nn.ReLU(True))
+    assert probe_of(wide).fit([(x, Y)]).head.in_features == 1000
 
 
 def test_names_stay_text():

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.probing.helpers import assert_features, one_warning, padded, probe_of
+from tests.probing.helpers import assert_features, padded, probe_of
 from tests.reference import assert_near
 
 hf = pytest.importorskip("transformers")
@@ -148,12 +148,14 @@ def test_whisper_counts_only_each_clips_own_frames(model, layers):
         ("vit", "AutoModelForImageClassification", "vit"),
     ],
 )
-def test_a_tasks_head_names_the_hidden_state(kind, auto, layer):
+def test_a_tasks_logits_follow_from_the_features(kind, auto, layer):
     model, (inputs, alone) = small(kind, getattr(hf, auto)), text()
     if kind == "vit":
         alone = [inputs := torch.randn(8, 3, 16, 16)]
-    with one_warning(f"layers={layer!r}"):
-        probe_of(model).fit([(inputs, Y)])
+    head = model.lm_head if kind == "gpt2" else model.classifier
+    logits = [model(one).logits for one in alone]
+    expected = torch.cat([own.mean(1) if own.ndim == 3 else own for own in logits])
+    assert_near(head(probe_of(model).fit([(inputs, Y)]).features(inputs)), expected, 1e-4)
     assert_features(model, inputs, means(model.base_model, alone), layers=layer)
 
 
@@ -183,12 +185,12 @@ def test_a_models_own_padding_is_left_out():
     assert_features(model, inputs, means(model, alone), layers="encoder.layer.1")
 
 
-def test_padding_with_the_end_token_is_named():
+def test_padding_with_the_end_token_is_refused():
     ids, mask, _ = padded(torch.tensor([9, 9, 8, 9, 7, 9, 9, 9]))
     ids[:, 0] = 2  # a text starts with it too
     model = small("gpt2")
     model.config.pad_token_id = None
-    with one_warning("padded with the id 2"):
+    with pytest.raises(ValueError, match="padded with the id 2"):
         probe_of(model, pool="last").fit([(ids.where(mask > 0, 2), Y)])
 
 

@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 from tests.features.helpers import Model, extractor_of, loader_of, means, texts
-from tests.probing.helpers import one_warning, probe_of
+from tests.probing.helpers import probe_of
 from tests.reference import assert_near
 
 
@@ -87,10 +87,11 @@ def test_examples_that_see_each_other_stay_in_their_batches():
             return x - x[:, :1].mean(0)
 
     model, loader = Centred(), loader_of(texts(64))
-    with one_warning("others in its batch"):
-        found = extractor_of(model, pool="max").extract(loader)
-    plain = extractor_of(model, pool="max", check=False).extract(loader)
-    assert torch.equal(found.features[""], plain.features[""])
+    with pytest.raises(ValueError, match="others in its batch"):
+        extractor_of(model, pool="max").extract(loader)
+    found = extractor_of(model, pool="max", check=False).extract(loader)
+    apart = [extractor_of(model, pool="max", check=False).extract([batch]) for batch in loader]
+    assert torch.equal(found.features[""], torch.cat([own.features[""] for own in apart]))
 
 
 def test_a_backbone_that_clears_its_state_last_runs_to_the_end():

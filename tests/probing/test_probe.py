@@ -221,7 +221,7 @@ BAD_LOADERS = {
     "batch 1: .* non-finite values, the first at row 0": [(X, Y), (X * np.nan, Y)],
     "class index -1 at row 0": [(X, Y - 1)],
     "Number the classes from 0": [(X, Y * 10**9)],
-    "sample_weight is negative": [(X, Y, -Y)],
+    "sample_weight is negative": [(X, Y, -1.0 * Y)],
 }
 
 
@@ -239,7 +239,7 @@ def test_a_bad_loader_is_named_and_leaves_the_last_fit(message):
     [
         ("non-finite", (X * np.nan, Y)),
         ("7 features", (X[:, :7], Y)),
-        ("zero for all", (X, Y, 0 * Y)),
+        ("zero for all", (X, Y, 0.0 * Y)),
     ],
 )
 def test_a_bad_validation_loader_is_refused(message, batch):

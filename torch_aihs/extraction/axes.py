@@ -68,6 +68,9 @@ class FeatureAxes(TorchFunctionMode):
 
 def _followed(source: Tensor, axis: int, result: Tensor) -> int | None:
     same_size = [at for at, size in enumerate(result.shape) if size == source.shape[axis]]
+    is_merged = source.ndim == axis + 1 == 4 and result.shape[:-1] == source.shape[:-2]
+    if is_merged and result.numel() == source.numel():
+        return result.ndim - 1  # attention's heads were put side by side
     if result.data_ptr() == source.data_ptr():
         strided = [at for at in same_size if result.stride(at) == source.stride(axis)]
         if strided:

@@ -38,7 +38,7 @@ class Batch(NamedTuple):
     labels: dict[str, Tensor]
     weight: Tensor | None
     groups: Tensor | None
-    as_given: tuple[Any, ...]  # the same four, before any conversion
+    as_given: tuple[Any, ...]  # the same four, with no conversion but a tokenizer's
 
     @property
     def n_examples(self) -> int | None:
@@ -59,6 +59,7 @@ class Reader:
         self,
         loader: object,
         unpack: Unpack | None,
+        tokenized: Callable[[Any], Any],
         backbone: nn.Module,
         say: Say,
         needs_labels: bool,
@@ -70,6 +71,7 @@ class Reader:
         self.columns = Columns()
         self._whole_size = declarations.whole_size(loader)
         self._unpack = unpack
+        self._tokenized = tokenized
         self._backbone = backbone
         self._say = say
         self._needs_labels = needs_labels
@@ -80,8 +82,11 @@ class Reader:
         self._has_labels: bool | None = None
 
     def __call__(self, batch: Any) -> Batch:
-        given = self._items(batch if self._unpack is None else self._unpack(batch))
-        inputs, y, weight, groups = given
+        inputs, y, weight, groups = self._items(
+            batch if self._unpack is None else self._unpack(batch)
+        )
+        inputs = self._tokenized(inputs)
+        given = inputs, y, weight, groups
         self.columns, inputs, y = self.columns.matched(inputs, y)
         if weight is not None:
             weight = as_tensor(WEIGHT_KEY, weight).detach().to("cpu", copy=True).double()
@@ -272,7 +277,7 @@ def _place_of_mask(batch: Sequence[Any]) -> int | None:
 def _are_lengths(item: Any, main: Tensor) -> bool:
     if not isinstance(item, Tensor) or item.shape != main.shape[:1]:
         return False
-    return masks.mask_of_lengths(item, main) is not None and bool(item.min() > 0)
+    return masks.axis_of_lengths(item, main) is not None and bool(item.min() > 0)
 
 
 def _could_be_indices(values: Tensor, repeats: int) -> bool:

@@ -6,6 +6,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torch_aihs.extraction import masks
-from torch_aihs.extraction.modules import parameters_of, positional_names
+from torch_aihs.extraction.modules import parameters_within, positional_names
 from torch_aihs.inputs.arrays import as_tensor
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -34,6 +35,8 @@ class Call:
         spare: Masks and lengths that the backbone does not take.
         views: How many views of each example were folded into the batch, or 0.
         axis: The axis that counts the examples in the sequences: 1 where time comes first.
+        dropped: The entries of the inputs that it leaves out.
+        has_implied_mask: Whether its mask was made from the model's padding id.
     """
 
     positional: dict[str, Any]
@@ -41,6 +44,8 @@ class Call:
     spare: dict[str, Any] = dataclasses.field(default_factory=dict)
     views: int = 0
     axis: int = 0
+    dropped: tuple[str, ...] = ()
+    has_implied_mask: bool = False
 
     def leaves(self) -> list[tuple[str, Tensor]]:
         """Every tensor, under the nearest name."""
@@ -71,7 +76,28 @@ class Call:
         )
         return n if all(follows) else None
 
-    def mask(self, polarities: dict[str, bool], target_side: bool = False) -> Tensor | None:
+    def token_ids(self) -> Tensor | None:
+        """The input if it could be tokens' ids, of shape (examples, tokens)."""
+        ids = dict(self.leaves()).get("input_ids", self.main())
+        if ids is None or ids.ndim != 2 or ids.is_floating_point():
+            return None
+        return ids.movedim(self.axis, 0)
+
+    def mask(
+        self, polarities: Mapping[str, bool], lengths_axis: int | None, target_side: bool = False
+    ) -> Tensor | None:
+        return masks.find_mask(*self._examples_first(target_side), polarities, lengths_axis)
+
+    def lengths_axis(self) -> int | None:
+        named, main = self._examples_first(target_side=False)
+        lengths = None if main is None else masks.lengths_among(named, main)
+        return None if main is None or lengths is None else masks.axis_of_lengths(lengths, main)
+
+    def polarities(self) -> dict[str, bool]:
+        return masks.polarities_of(*self._examples_first(target_side=False))
+
+    def _examples_first(self, target_side: bool) -> tuple[list[tuple[str, Tensor]], Tensor | None]:
+        """One side's tensors, and the main one."""
         named = [
             (name, tensor.movedim(self._axis(name, tensor), 0) if tensor.ndim else tensor)
             for name, tensor in self.leaves()
@@ -80,7 +106,7 @@ class Call:
         main = None if target_side else self.main()
         if main is not None and main.ndim > 1:
             main = main.movedim(self.axis, 0)
-        return masks.find_mask(named, main, polarities)
+        return named, main
 
     def take(self, rows: list[int]) -> Call:
         """The call for these examples alone."""
@@ -99,9 +125,13 @@ class Call:
 
     def gather(self, positions: Tensor, length: int) -> Call:
         """The call with only these positions, of shape (examples, any), of `length` in all."""
+        # Beside a text, an image may be as wide as the text is long.
+        most_axes = 3 if self.token_ids() is not None else math.inf
 
         def pick(name: str, tensor: Any) -> Any:
             if not isinstance(tensor, Tensor) or tensor.ndim < 2 or masks.is_target_side(name):
+                return tensor
+            if tensor.ndim > most_axes and masks.fixed_polarity(name) is None:
                 return tensor
             axis = self._axis(name, tensor)
             rows = tensor.movedim(axis, 0)
@@ -125,7 +155,7 @@ class Call:
     def map(self, change: Callable[[str, Any], Any], whole_lists: bool = False) -> Call:
         groups = [self.positional, self.named, self.spare]
         positional, named, spare = (_mapped("", group, change, whole_lists) for group in groups)
-        return Call(positional, named, spare, self.views, self.axis)
+        return dataclasses.replace(self, positional=positional, named=named, spare=spare)
 
     def signature(self) -> str:
         """Equal for calls that differ only in their values and sizes."""
@@ -189,6 +219,20 @@ def _calls_of(
         main = call.main()
         if main is not None and main.ndim > 2:
             yield from _in_dtypes(_folded(call, main.shape[:2]), dtype)
+
+
+def distance(signature: str, planned: str) -> tuple[int, int]:
+    """Count the plan's kinds of tensor that a call lacks, and then the names that differ."""
+    kinds, names = _parts_of(signature)
+    planned_kinds, planned_names = _parts_of(planned)
+    return len(planned_kinds - kinds), len(names ^ planned_names)
+
+
+def _parts_of(signature: str) -> tuple[set[str], set[str]]:
+    """Any batch may add or lack padding's masks, or views, so those are left out."""
+    parts = [part.partition(": ")[::2] for part in signature.split("; ")]
+    parts = [(name, kind) for name, kind in parts if not _tells_padding(name)]
+    return {kind for _, kind in parts if kind}, {name for name, _ in parts} - {"views", "Tensor"}
 
 
 def describe(value: Any) -> str:
@@ -258,7 +302,10 @@ def _forms_of_mapping(
 
     def call(positional: dict[str, Any], named: dict[str, Any]) -> Call:
         spare = {key: given[key] for key in given if key not in named and _tells_padding(str(key))}
-        return Call(positional, named, spare)
+        passed = positional.values()
+        left = [key for key in given if key not in named and key not in spare]
+        dropped = tuple(str(key) for key in left if all(given[key] is not it for it in passed))
+        return Call(positional, named, spare, dropped=dropped)
 
     named = {key: value for key, value in given.items() if key in parameters}
     tensors = [value for value in given.values() if isinstance(value, Tensor)]
@@ -272,7 +319,7 @@ def _forms_of_mapping(
     else:
         yield Call({first: given})
     if takes_any:  # perhaps only to hand them on
-        known = {name for module in backbone.modules() for name in parameters_of(module)}
+        known = parameters_within(backbone)
         if known & set(given):
             yield call({}, {key: value for key, value in given.items() if key in known})
     rest = [

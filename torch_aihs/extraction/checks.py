@@ -1,10 +1,7 @@
 """What may be wrong with a backbone's features, in words that name the cause and the remedy."""
 
 import functools
-import weakref
-from collections import Counter
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,54 +10,33 @@ from torch_aihs.display.messages import counted
 from torch_aihs.extraction import fillers, modules, padding, pooling, verify
 from torch_aihs.extraction.adapters import Declared
 from torch_aihs.extraction.calls import Call
-from torch_aihs.extraction.extractor import Extractor, has_row_each
+from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.frozen import Hooks
 from torch_aihs.extraction.modules import OUTPUT, raise_if_out_of_memory
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.reading import Remedy
 
-# A head's logits may pass through these on their way out.
-_AFTER_HEAD = nn.Identity, nn.Flatten, nn.Dropout, nn.Softmax, nn.LogSoftmax, nn.Sigmoid
 # The first token swamps a mean when it is this many times as long as a typical one.
 _SWAMPING = 8
 _SCANNED_EXAMPLES = 128
 
 
-class Ran(NamedTuple):
-    """A module's run. It keeps no output alive but the backbone's own."""
-
-    name: str
-    module: nn.Module
-    tensor: "weakref.ref[Tensor] | None"
-    shape: tuple[int, ...]
-    output: Any
-
-
-def note_run(ran: list[Ran], name: str, module: nn.Module, output: Any) -> None:
-    tensor = pooling.first_tensor(output)
-    reference = None if tensor is None else weakref.ref(tensor)
-    shape = () if tensor is None else tuple(tensor.shape)
-    ran.append(Ran(name, module, reference, shape, output if name == OUTPUT else None))
-
-
-def dependence(extractor: Extractor, call: Call) -> str | None:
-    """Say if an example's features depend on the run or on its batch-mates, and through what."""
+def require_independence(extractor: Extractor, call: Call) -> str | None:
+    """Refuse features that depend on their batch-mates. Say so if they depend on the run."""
     n = call.count()
     tolerance = extractor.reading.tolerance
-    if not n:
+    if not n or not extractor.reading.has_row_each:
         return None
-    trial = verify.trial_of(call)
+    # In order, as packed sequences need. Alone is twice, since a batch of one may be squeezed.
+    middle = min(verify.ROW, n - 1)
+    mates = call.take([0, middle, n - 1])
     # A backbone that pads by itself pads the two differently.
     run = extractor.masked if call.main() is not None else extractor.extract
-    try:
-        together = run(trial.together)
-        alone = run(trial.alone)
-    except Exception as error:  # the backbone takes one batch size only
-        raise_if_out_of_memory(error)
+    with verify.testing("the others in its batch"):
+        together = run(mates)
+        alone = run(call.take([middle] * 2))
+    if verify.agree(together, alone, tolerance):
         return None
-    if not has_row_each(trial.together, together) or verify.agree(together, alone, tolerance):
-        return None
-    mates = trial.together
     if not verify.agree(together, run(mates), tolerance, row=verify.ROW):
         return (
             f"The same example gets other features on each run, first in "
@@ -68,25 +44,25 @@ def dependence(extractor: Extractor, call: Call) -> str | None:
             "pass training=self.training to dropout, turn random masking off, and keep no state. "
             "If this is meant, pass check=False."
         )
-    culprit = _first_to_differ(extractor, mates, call.take([0, 0, 0]))
-    return (
+    culprit = _first_to_differ(extractor, mates, call.take([middle] * 3))
+    raise ValueError(
         f"An example's features depend on the others in its batch, first in {culprit}. Give a "
         "BatchNorm running statistics, a recurrent or attention layer batch_first=True, and "
         "padding a mask; or load one example at a time. If this is meant, pass check=False."
     )
 
 
-def doubts(extractor: Extractor, call: Call, ran: list[Ran], features: ByLayer) -> list[str | None]:
-    """The readings that were taken, and that the user may not have meant."""
+def doubts(extractor: Extractor, call: Call, features: ByLayer) -> list[str | None]:
+    """List the readings that were taken, and that the user may not have meant."""
     possible = [_transposition(extractor), _views(call)]
     if extractor.check:
-        possible += [_lost_mask(extractor, call), _only_first_token(extractor, call)]
-    else:
-        possible.append(_untested(extractor, call, features))
-    reads_output = OUTPUT in extractor.reading.layers and not callable(extractor.pool)
-    if reads_output and ran and ran[-1].name == OUTPUT:
-        possible += [_stages(ran), _task_head(extractor, ran)]
-    return possible
+        return [*possible, _lost_mask(extractor, call), _only_first_token(extractor, call)]
+    return [*possible, _untested(extractor, call, features)]
+
+
+def keeps_padding(extractor: Extractor) -> bool:
+    """True if the features are the model's own embedding, which is defined on the padded input."""
+    return "model" in extractor.pools and Declared(extractor.backbone).embeds_padding()
 
 
 def second_output(name: str, output: Any) -> str | None:
@@ -149,7 +125,7 @@ def _only_first_token(extractor: Extractor, call: Call) -> str | None:
     except Exception as error:  # the backbone takes one length only
         raise_if_out_of_memory(error)
         return None
-    pairs = pooling.named(extractor.reading.layers, extractor.pool)
+    pairs = pooling.named(extractor.reading.wholes(), extractor.pool)
     of_cls = {name: whole[name] for name, (_, pool) in pairs.items() if pool == "cls"}
     if not verify.agree(of_cls, first, extractor.reading.tolerance):
         return None
@@ -204,15 +180,17 @@ def _views(call: Call) -> str | None:
 
 def _lost_mask(extractor: Extractor, call: Call) -> str | None:
     """Padding that shows in the inputs, though no mask was recognised, and that matters."""
-    declared = Declared(extractor.backbone)
-    if not call.count() or extractor.mask(call) is not None:
+    if not call.count() or keeps_padding(extractor):
         return None
-    if "model" in extractor.pools and declared.embeds_padding():
+    known = extractor.mask(call)
+    if known is not None and not (call.has_implied_mask and known.all()):
         return None
+    has_tokens = any(site.layout for site in extractor.reading.sites.values())
     call = call.take(list(range(min(call.count() or 0, _SCANNED_EXAMPLES))))
-    for evidence, real in fillers.suspects(call, declared.padding_ids()):
+    for evidence, real in fillers.suspects(call):
         remedy = verify.cheapest_remedy(extractor.masked, call, real, extractor.reading.tolerance)
-        if remedy != Remedy.MASKED:
+        # Where the backbone needs its padding, that should still stay out of the pooling.
+        if has_tokens if remedy is None else remedy != Remedy.MASKED:
             return (
                 f"Padding reaches the features: {evidence}, but the probe was given no mask that "
                 "it knows. Yield the inputs as a dict with an 'attention_mask' that is 1 on real "
@@ -221,73 +199,12 @@ def _lost_mask(extractor: Extractor, call: Call) -> str | None:
     return None
 
 
-def _stages(ran: list[Ran]) -> str | None:
-    stages = ran[-1].output
-    if isinstance(stages, Mapping) and len(stages) == 1:
-        (stages,) = stages.values()
-    while isinstance(stages, tuple | list) and stages and type(stages[0]) in (tuple, list):
-        stages = stages[0]  # as `pooling.select` goes
-    if not isinstance(stages, tuple | list) or len(stages) < 2:
-        return None
-    if not all(isinstance(stage, Tensor) and stage.ndim == stages[0].ndim for stage in stages):
-        return None
-    # A pair of sequences or vectors is most often an output with its state or its weights.
-    if isinstance(stages, tuple) and len(stages) == 2 and stages[0].ndim < 4:
-        return None
-    makers = [run.name for run in _once(ran) if run.tensor and run.tensor() is stages[-1]]
-    remedy = f"layers={makers[-1]!r}" if makers else "a function of the stages as pool="
-    return (
-        f"The backbone returns {len(stages)} stages, and the probe takes the first, of shape "
-        f"{tuple(stages[0].shape[1:])}. For the last stage pass {remedy}, and to choose any, "
-        "pool=lambda stages: ..."
-    )
-
-
-def _task_head(extractor: Extractor, ran: list[Ran]) -> str | None:
-    root = ran[-1].module
-    tensor, key = pooling.select(ran[-1].output, extractor.traced_pool)
-    linear = [at for at, run in enumerate(ran) if isinstance(run.module, nn.Linear | nn.Conv2d)]
-    head = ran[linear[-1]] if linear else None
-    if key != "logits":
-        if head is None or not isinstance(tensor, Tensor) or head.shape[:2] != tensor.shape[:2]:
-            return None
-        if tensor.ndim > 2 and (head.tensor is None or head.tensor() is not tensor):
-            return None
-        later = [run.module for run in ran[linear[-1] + 1 :] if not run.module._modules]
-        if not all(isinstance(module, _AFTER_HEAD) for module in later if _changes_values(module)):
-            return None
-        if not Declared(root).is_head(head.name, head.module):
-            return None
-    before = [
-        run.name for run in _once(ran) if run.name == getattr(root, "base_model_prefix", None)
-    ]
-    if head is not None and not before:
-        width = head.module.get_parameter("weight").shape[1]
-        once = {run.name for run in _once(ran)}
-        before = [
-            run.name for run in ran[: linear[-1]] if width in run.shape[1:] and run.name in once
-        ]
-    remedy = f"layers={before[-1]!r}" if before else "the name of a module as layers="
-    return (
-        f"The backbone ends in a task's head, so its logits, of shape {tuple(tensor.shape[1:])}, "
-        f"are the features. To probe the hidden state pass {remedy}, and to keep the logits, a "
-        "function that returns them as pool=."
-    )
-
-
-def _changes_values(module: nn.Module) -> bool:
-    return "Pool" not in type(module).__name__
-
-
-def _once(ran: list[Ran]) -> list[Ran]:
-    counts = Counter(run.name for run in ran)
-    return [run for run in ran if counts[run.name] == 1 and run.name != OUTPUT]
-
-
 def _first_to_differ(extractor: Extractor, call: Call, other: Call) -> str:
     """The first module whose output differs for the middle example, which both calls share."""
     root = modules.unwrapped(extractor.backbone)
     limit = extractor.reading.tolerance
+    if extractor.reading.batch_size is not None:  # so it takes no three
+        return f"the backbone ({type(root).__name__})"
     pairs = zip(_outputs_of(extractor, call), _outputs_of(extractor, other), strict=False)
     for (name, first), (_, second) in pairs:
         if name == OUTPUT or first.shape != second.shape:

@@ -20,9 +20,9 @@ _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _PLAIN = (str, int, float, slice, type(None), type(...))
 # A function may refer to itself.
 _MOST_DEPTH = 8
-_LENGTH = 16
+LENGTH = 16
 _SAMPLED_VALUES = 1021
-NO_WEIGHTS = hashlib.sha256().hexdigest()[:_LENGTH]
+NO_WEIGHTS = hashlib.sha256().hexdigest()[:LENGTH]
 
 
 class SavedFunction:
@@ -46,7 +46,7 @@ class SavedFunction:
 def of_function(function: object) -> dict[str, str]:
     if isinstance(function, SavedFunction):
         return function.fingerprints
-    return {_PYTHON: hashlib.sha256(repr(_essence(function)).encode()).hexdigest()[:_LENGTH]}
+    return {_PYTHON: hashlib.sha256(repr(_essence(function)).encode()).hexdigest()[:LENGTH]}
 
 
 def functions_differ(first: object, second: object) -> bool:
@@ -59,21 +59,23 @@ def functions_differ(first: object, second: object) -> bool:
 def of_weights(backbone: nn.Module) -> str:
     """Return a fingerprint of every value that this rank holds."""
     digest = hashlib.sha256()
-    for name, tensor in _weights(backbone):
+    for name, weight in weights_of(backbone):
+        tensor = weight.detach()
         local = tensor.to_local() if hasattr(tensor, "to_local") else tensor
         digest.update(name.encode() + _of_tensor(local))
-    return digest.hexdigest()[:_LENGTH]
+    return digest.hexdigest()[:LENGTH]
 
 
 def of_sampled_weights(backbone: nn.Module) -> str:
     """Return a quick fingerprint of a checkpoint, which a cast to bfloat16 or float64 keeps."""
     digest = hashlib.sha256()
-    for _, tensor in _weights(backbone):
+    for _, weight in weights_of(backbone):
+        tensor = weight.detach()
         digest.update(repr(tuple(tensor.shape)).encode())
         if type(tensor) is Tensor and tensor.layout == torch.strided and not tensor.is_meta:
             sample = tensor.flatten()[:: tensor.numel() // _SAMPLED_VALUES + 1]
             digest.update(_of_tensor(sample.cpu().float().bfloat16()))
-    return digest.hexdigest()[:_LENGTH]
+    return digest.hexdigest()[:LENGTH]
 
 
 def of_batch(batch: Any) -> str:
@@ -105,7 +107,7 @@ class Snapshot(pickle.Pickler):
             start = self._pickled.index(token, end)
             end = start + len(token)
             self._pickled[start:end] = digest()
-        return hashlib.sha256(self._pickled).hexdigest()[:_LENGTH]
+        return hashlib.sha256(self._pickled).hexdigest()[:LENGTH]
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, Tensor):
@@ -128,14 +130,14 @@ class Snapshot(pickle.Pickler):
         return token
 
 
-def _weights(backbone: nn.Module) -> Iterator[tuple[str, Tensor]]:
+def weights_of(backbone: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """List the parameters and saved buffers. A state dict would run hooks that may gather them."""
     for path, module in unwrapped(backbone).named_modules():
         caches = getattr(module, "_non_persistent_buffers_set", ())
         own = *module.named_parameters(path, False), *module.named_buffers(path, False)
         for name, tensor in own:
             if name.rpartition(".")[2] not in caches and not nn.parameter.is_lazy(tensor):
-                yield name, tensor.detach()
+                yield name, tensor
 
 
 def _of_tensor(tensor: Tensor) -> bytes:

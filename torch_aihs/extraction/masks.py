@@ -5,7 +5,7 @@ A mask's *polarity* is the value with which it marks them.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -52,27 +52,57 @@ def find_fixed(named: Iterable[tuple[str, Tensor]]) -> Tensor | None:
 
 
 def find_mask(
-    named: list[tuple[str, Tensor]], main: Tensor | None, polarities: dict[str, bool]
+    named: list[tuple[str, Tensor]],
+    main: Tensor | None,
+    polarities: Mapping[str, bool],
+    lengths_axis: int | None = None,
 ) -> Tensor | None:
-    """`main` is the padded input, examples first. A polarity that is found joins `polarities`."""
+    """`main` is the padded input, examples first. A mask of unknown polarity is refused."""
     fixed = find_fixed(named)
     if fixed is not None or main is None or main.ndim < 2:
         return fixed
+    for name, mask in _candidates(named, main):
+        if _is_additive(mask):
+            return mask > -1
+        if name in polarities:
+            return (mask != 0) == polarities[name]
+        if looks_like_mask(mask) and mask.any() and not mask.all():
+            raise ValueError(
+                f"{name!r} looks like a padding mask, but the first batch had no such mask, so the "
+                "probe does not know which value marks the padding. Give the first batch one too, "
+                "or add an 'attention_mask' that is 1 on real positions."
+            )
+    lengths = lengths_among(named, main)
+    if lengths is None:
+        return None
+    if lengths_axis is None or lengths_axis >= main.ndim:
+        lengths_axis = axis_of_lengths(lengths, main)
+    return None if lengths_axis is None else _up_to(lengths, main.shape[lengths_axis])
+
+
+def lengths_among(named: list[tuple[str, Tensor]], main: Tensor) -> Tensor | None:
+    return next(
+        (it for name, it in named if is_lengths_name(name) and it.shape == main.shape[:1]), None
+    )
+
+
+def polarities_of(named: list[tuple[str, Tensor]], main: Tensor | None) -> dict[str, bool]:
+    """Tell the polarity of each mask from its values."""
+    if main is None or main.ndim < 2:
+        return {}
+    return {
+        name: _polarity(mask != 0, main)
+        for name, mask in _candidates(named, main)
+        if fixed_polarity(name) is None and looks_like_mask(mask) and not _is_additive(mask)
+    }
+
+
+def _candidates(named: list[tuple[str, Tensor]], main: Tensor) -> Iterator[tuple[str, Tensor]]:
     for name, mask in named:
         if is_mask_name(name) and mask is not main and mask.ndim > 1:
             mask = _squeezed(mask)
-            if not _fits(mask, main):
-                continue
-            if _is_additive(mask):
-                return mask > -1
-            if name not in polarities and looks_like_mask(mask):
-                polarities[name] = _polarity(mask != 0, main)
-            if name in polarities:
-                return (mask != 0) == polarities[name]
-    for name, lengths in named:
-        if is_lengths_name(name) and lengths.shape == main.shape[:1]:
-            return mask_of_lengths(lengths, main)
-    return None
+            if _fits(mask, main):
+                yield name, mask
 
 
 def looks_like_mask(mask: Tensor) -> bool:
@@ -83,19 +113,22 @@ def looks_like_mask(mask: Tensor) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def mask_of_lengths(lengths: Tensor, main: Tensor) -> Tensor | None:
-    """The mask along the axis of `main` that these lengths measure, if they can."""
+def axis_of_lengths(lengths: Tensor, main: Tensor) -> int | None:
+    """Return the axis of `main` that these lengths measure, if they can."""
     if lengths.is_floating_point() or lengths.dtype == torch.bool or not len(lengths):
         return None
     longest = int(lengths.max())
-    masks = [
-        torch.arange(size, device=lengths.device) < lengths[:, None]
-        for size in main.shape[1:]
-        if size >= longest > 0
-    ]
-    return max(
-        masks, key=lambda real: (_is_filler(~real, main), real.shape[1] == longest), default=None
-    )
+
+    def fit(axis: int) -> tuple[bool, bool]:
+        size = main.shape[axis]
+        return _is_filler(~_up_to(lengths, size), main), size == longest
+
+    axes = [axis for axis in range(1, main.ndim) if main.shape[axis] >= longest > 0]
+    return max(axes, key=fit, default=None)
+
+
+def _up_to(lengths: Tensor, size: int) -> Tensor:
+    return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
 def at_rate(real: Tensor, grid: tuple[int, ...]) -> Tensor | None:

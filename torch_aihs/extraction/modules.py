@@ -67,6 +67,11 @@ def parameters_of(entry: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
+def parameters_within(backbone: nn.Module) -> set[str]:
+    """Return the names of the arguments that any of its modules takes."""
+    return {name for module in backbone.modules() for name in parameters_of(module)}
+
+
 def submodule(backbone: nn.Module, name: str) -> nn.Module:
     """The name may leave out the wrappers around the backbone."""
     try:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs.extraction import fingerprints, pooling
+from torch_aihs.extraction.identity import Identity
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.pooling import Pool, Pools
 from torch_aihs.extraction.reading import Reading
@@ -21,31 +22,31 @@ class Origin(NamedTuple):
 
     Attributes:
         columns: For each name, the extractor's outputs that lie side by side in it.
-        weights: The backbone's sampled fingerprint, if it is known.
+        identity: The backbone's, if it is known.
     """
 
     reading: Reading
     pool: Pools
     normalize: bool
     columns: Mapping[str, tuple[str, ...]]
-    weights: str | None = None
+    identity: Identity | None = None
 
     @classmethod
-    def of(cls, reading: Reading, pool: Pools, normalize: bool, weights: str | None) -> Self:
+    def of(cls, reading: Reading, pool: Pools, normalize: bool, identity: Identity | None) -> Self:
         """With each output under its own name."""
         columns = {name: (name,) for name in pooling.named(reading.layers, pool)}
-        return cls(reading, pool, normalize, columns, weights)
+        return cls(reading, pool, normalize, columns, identity)
 
     def applies_to(self, backbone: nn.Module) -> bool:
         """Not if it is that of plain arrays, or `nn.Identity` stands in for its backbone."""
+        had_weights = self.identity is not None and self.identity.sample != fingerprints.NO_WEIGHTS
         is_stand_in = isinstance(backbone, nn.Identity) and (
-            self.weights not in (None, fingerprints.NO_WEIGHTS) or self.reading.layers != (OUTPUT,)
+            had_weights or self.reading.layers != (OUTPUT,)
         )
         return bool(self.reading.layers) and not is_stand_in
 
     def parts(self, name: str) -> list[tuple[str, Pool]]:
-        outputs = pooling.named(self.reading.layers, self.pool)
-        return [outputs[output] for output in self.columns[name]]
+        return [pooling.unnamed(output, self.pool) for output in self.columns[name]]
 
     def kinds(self, name: str) -> tuple[Kind, ...]:
         return tuple(self.kind_of(layer, pool) for layer, pool in self.parts(name))
@@ -54,7 +55,7 @@ class Origin(NamedTuple):
         if callable(pool):
             return layer, "a function"
         if pool in (None, "mean"):
-            return layer, "mean" if layer in self.reading.layouts else "none"
+            return layer, "none" if self.reading.sites[layer].layout is None else "mean"
         return layer, str(pool)
 
     def regrouped(self, names: Mapping[str, Iterable[str]]) -> Self:
@@ -65,8 +66,8 @@ class Origin(NamedTuple):
         }
         origin = self._replace(columns=columns)
         needed = {layer for name in columns for layer, _ in origin.parts(name)}
-        layers = tuple(layer for layer in self.reading.layers if layer in needed)
-        return origin._replace(reading=replace(self.reading, layers=layers))
+        sites = {layer: site for layer, site in self.reading.sites.items() if layer in needed}
+        return origin._replace(reading=replace(self.reading, sites=sites))
 
     def arranged(self, outputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """From what the extractor gave."""
@@ -76,16 +77,21 @@ class Origin(NamedTuple):
         }
 
     def difference(self, other: "Origin") -> str | None:
-        """The first way in which the other reads every layer differently, in words."""
-        settings = {
+        """Say the first way in which the other reads the backbone differently."""
+        settings: dict[str, tuple[object, object]] = {
             "normalize": (self.normalize, other.normalize),
             "skip_first": (self.reading.skip_first, other.reading.skip_first),
             "skip_ids": (self.reading.skip_ids, other.reading.skip_ids),
             "the entry": (self.reading.entry, other.reading.entry),
         }
+        for layer, site in self.reading.sites.items():
+            places = site.name, other.reading.sites.get(layer, site).name
+            settings[f"the place of {layer or 'the output'!r}"] = places
         for name, (ours, theirs) in settings.items():
             if ours != theirs:
                 return f"{theirs!r} as {name}, and not {ours!r}"
+        if len({self.reading.vocabulary, other.reading.vocabulary} - {None}) > 1:
+            return "a tokenizer that has another vocabulary"
         are_functions = callable(self.pool) and callable(other.pool)
         if are_functions and fingerprints.functions_differ(self.pool, other.pool):
             return "another function as pool"

@@ -39,20 +39,55 @@ def trimmed(run: Run, call: Call, real: Tensor) -> ByLayer:
 
 def in_groups(run: Run, call: Call, real: Tensor, groups: list[list[int]]) -> ByLayer:
     """A pass for each group of rows, with only the padding that its longest example leaves."""
-    order = _real_first(real)
-    lengths = real.sum(1).tolist()
     passes = []
     for rows in groups:
         group = call.take(rows)
-        positions = order[rows, : max(lengths[row] for row in rows) or None]
-        try:
-            by_layer = run(group.gather(positions, real.shape[1]))
-        except RuntimeError as error:  # too short to run alone, as for a wider convolution
-            raise_if_out_of_memory(error)
-            positions = order[rows]
-            by_layer = run(group.gather(positions, real.shape[1]))
-        passes.append((rows, positions, by_layer))
+        least = least_padded(run, group, real[rows])
+        passes.append((rows, *(least or _at_width(run, group, real[rows], real.shape[1]))))
     return _joined(passes, real)
+
+
+def least_padded(run: Run, call: Call, real: Tensor) -> tuple[Tensor, ByLayer] | None:
+    """Run the examples with as little padding as the backbone takes, and that on the right.
+
+    A wide convolution needs a least length, and a chunked model a multiple of its chunk.
+
+    Returns:
+        The positions that were run, and their features. None if it takes only the given length.
+    """
+    given = real.shape[1]
+    length = int(real.sum(1).max()) or given
+    powers = [2**power for power in range(length.bit_length(), given.bit_length() + 1)]
+    for width in [length, *powers, 2 * given] if length < given else []:
+        try:
+            if width != given:
+                return _at_width(run, call, real, width)
+        except Exception as error:
+            raise_if_out_of_memory(error)
+    return None
+
+
+def in_batches_of(size: int, run: Run, call: Call) -> ByLayer:
+    """Run a backbone that takes one number of examples only. The last one fills what is left."""
+    n = call.count()
+    if not n or n == size:
+        return run(call)
+    batches = [[min(row, n - 1) for row in range(at, at + size)] for at in range(0, n, size)]
+    passes = [run(call.take(rows)) for rows in batches]
+    joined = {}
+    for name, first in passes[0].items():
+        parts = [by_layer[name] for by_layer in passes]
+        values = torch.cat([part.values for part in parts])[:n]
+        reals = [part.real for part in parts if part.real is not None]
+        joined[name] = first._replace(values=values, real=torch.cat(reals)[:n] if reals else None)
+    return joined
+
+
+def _at_width(run: Run, call: Call, real: Tensor, width: int) -> tuple[Tensor, ByLayer]:
+    """Beyond the given length, the last of the padding is repeated."""
+    steps = torch.arange(width, device=real.device).clamp(max=real.shape[1] - 1)
+    positions = _real_first(real)[:, steps]
+    return positions, run(call.gather(positions, real.shape[1]))
 
 
 def _real_first(real: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """From whatever a module returns to feature vectors."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -72,11 +72,23 @@ def each_of(pools: Pools) -> tuple[Pool, ...]:
     return pools if isinstance(pools, tuple) else (pools,)
 
 
-def named(layers: tuple[str, ...], pools: Pools) -> dict[str, tuple[str, Pool]]:
+def named(layers: Iterable[str], pools: Pools) -> dict[str, tuple[str, Pool]]:
     """Each layer with each pooling, under the name that its features have."""
+    return {
+        name_of(layer, pool, pools): (layer, pool) for layer in layers for pool in each_of(pools)
+    }
+
+
+def name_of(layer: str, pool: Pool, pools: Pools) -> str:
+    return f"{layer}:{pool}" if isinstance(pools, tuple) else layer
+
+
+def unnamed(name: str, pools: Pools) -> tuple[str, Pool]:
+    """Return the layer and the pooling to which `name_of` gives this name."""
     if not isinstance(pools, tuple):
-        return {layer: (layer, pools) for layer in layers}
-    return {f"{layer}:{pool}": (layer, pool) for layer in layers for pool in pools}
+        return name, pools
+    layer, _, pool = name.rpartition(":")
+    return layer, cast(PoolName, pool)
 
 
 def select(output: Any, pool: Pool) -> tuple[Any, str | None]:
@@ -145,19 +157,24 @@ def pooled(output: Any, pool: Pool, layout: Layout | None, which: Tokens) -> Fea
 
 
 def _without_skipped(real: Tensor | None, which: Tokens, tokens: Tensor) -> Tensor:
-    """An example that would have no token left keeps them all."""
     shape = tokens.shape[:-1]
     if len(shape) != 2 or (which.skipped is not None and which.skipped.shape != shape):
         raise ValueError(
             f"skip_first and skip_ids need a sequence of tokens, one for each id, but a layer gave "
             f"tokens of shape {tuple(shape)}. Drop them, or name other layers."
         )
+    if shape[1] <= which.skip_first and real is None:
+        raise ValueError(
+            f"skip_first={which.skip_first} leaves none of {shape[1]} tokens to pool. Skip fewer."
+        )
     if real is None:
         real = torch.ones(shape, dtype=torch.bool, device=tokens.device)
-    kept = real & (real.cumsum(1) > which.skip_first)
-    if which.skipped is not None:
-        kept = kept & ~sent(which.skipped, tokens.device)
-    return kept.where(kept.any(1, keepdim=True), real)
+    return kept_of(real, which.skip_first, which.skipped)
+
+
+def kept_of(real: Tensor, skip_first: int, skipped: Tensor | None) -> Tensor:
+    kept = real & (real.cumsum(1) > skip_first)
+    return kept if skipped is None else kept & ~sent(skipped, real.device)
 
 
 def by_function(function: Callable[..., Tensor], output: Any, mask: Tensor | None) -> Features:
@@ -187,6 +204,16 @@ def second_argument(function: Callable[..., Tensor]) -> str | None:
     second = parameters[1]
     is_required = second.default is second.empty and second.kind is second.POSITIONAL_OR_KEYWORD
     return second.name if is_required or "mask" in second.name else None
+
+
+def head_of(features: Features, layer: str, head: int, n_heads: int) -> Features:
+    if features.width % n_heads:
+        raise ValueError(
+            f"{layer!r} has {features.width} features, which do not split into heads={n_heads}. "
+            "Pass the model's number of attention heads, and name attention's output projection."
+        )
+    width = features.width // n_heads
+    return features._replace(values=features.values.narrow(-1, head * width, width))
 
 
 def unit_length(values: Tensor) -> Tensor:

@@ -34,10 +34,12 @@ class Regrouper:
         if self._is_sound is False or not extractor.reading.tests_padding:
             return None
         call = extractor.planned_call(inputs)
-        if call is None or call.axis != 0:
+        if call is None or call.axis != 0 or extractor.reading.batch_size is not None:
             return None
         real = extractor.given_mask(call)
         if real is None or real.ndim != 2 or len(real) != call.count():
+            return None
+        if extractor.pools_by_position(call, real) and not padding.is_right_padded(real):
             return None
         return call.map(lambda _, value: value.clone() if isinstance(value, Tensor) else value)
 

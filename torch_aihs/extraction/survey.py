@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_aihs.extraction import checks, layers, masks, modules, pooling, verify
-from torch_aihs.extraction.adapters import Declared
+from torch_aihs.extraction import checks, layers, masks, modules, outputs, pooling, verify
+from torch_aihs.extraction.adapters import Declared, entry_of
 from torch_aihs.extraction.axes import FeatureAxes
 from torch_aihs.extraction.calls import Call
-from torch_aihs.extraction.checks import Ran
 from torch_aihs.extraction.extractor import (
     Extractor,
     Failure,
@@ -27,8 +26,10 @@ from torch_aihs.extraction.extractor import (
 from torch_aihs.extraction.frozen import Hooks, while_frozen, without_trace
 from torch_aihs.extraction.lockstep import sharded_modules
 from torch_aihs.extraction.modules import OUTPUT, raise_if_out_of_memory
+from torch_aihs.extraction.outputs import Ran
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pooling import Layout
+from torch_aihs.extraction.sites import Site
 
 # How many examples are run. The second number settles an axis that has the first as its size.
 _SAMPLE = 3
@@ -80,8 +81,9 @@ def survey(blank: Extractor, inputs: Any, n_examples: int | None, examples_first
 def _first_sound(
     blank: Extractor, inputs: Any, orientations: Iterator[tuple[int, bool]], n_examples: int | None
 ) -> Survey:
-    """The first in which an example's features are its own, or else the first that ran."""
-    faulty = []
+    """Return the first in which an example's features are its own, or else the first that ran."""
+    wandering = []
+    refusals = []
     errors = []
     for axis, transposed in orientations:
         reading = dataclasses.replace(blank.reading, batch_axis=axis, transposed=transposed)
@@ -91,15 +93,21 @@ def _first_sound(
             raise_if_out_of_memory(error)
             errors.append(error)
             continue
-        fault = checks.dependence(result.extractor, result.call) if blank.check else None
-        if fault is None:  # features that wander give no standard by which to mend padding
-            keeps_padding = "model" in blank.pools and Declared(blank.backbone).embeds_padding()
-            result.extractor.learn(tests_padding=blank.check and not keeps_padding)
+        result.extractor.require_known_padding(result.call)
+        try:
+            doubt = (
+                checks.require_independence(result.extractor, result.call) if blank.check else None
+            )
+        except ValueError as refusal:
+            refusals.append(refusal)
+            continue
+        if doubt is None:  # features that wander give no standard by which to mend padding
+            result.extractor.learn(tests_padding=blank.check and not checks.keeps_padding(blank))
             return result
-        faulty.append(result._replace(doubts=[fault, *result.doubts]))
-    if not faulty:
-        raise errors[0]
-    return faulty[0]
+        wandering.append(result._replace(doubts=[doubt, *result.doubts]))
+    if not wandering:
+        raise (refusals or errors)[0]
+    return wandering[0]
 
 
 def _orientations(
@@ -136,7 +144,8 @@ def _survey(blank: Extractor, inputs: Any, n_examples: int | None) -> Survey:
     """Try each entry to the backbone on a few examples, and only then on the whole batch."""
     error = None
     sizes = (_SAMPLE, None) if blank.check else (None,)
-    entries = Declared(blank.backbone).entries(for_embedding="model" in blank.pools)
+    declared = Declared(blank.backbone)
+    entries = declared.entries(for_embedding="model" in blank.pools)
     argument = pooling.second_argument(blank.pool) if callable(blank.pool) else None
     for size in sizes:
         for number, entry in enumerate(entries):
@@ -144,6 +153,9 @@ def _survey(blank: Extractor, inputs: Any, n_examples: int | None) -> Survey:
                 blank.reading, entry=entry, pool_argument=argument, uses_layer_masks=True
             )
             extractor = dataclasses.replace(blank, reading=reading)
+            if not checks.keeps_padding(blank):
+                parameters = modules.parameters_of(entry_of(blank.backbone, entry))
+                extractor.learn(fillers=declared.fillers(parameters))
             look = functools.partial(_look, extractor, size=size, n_examples=n_examples)
             outcome = first_that_runs(extractor.calls(inputs), look)
             if not isinstance(outcome, Failure):
@@ -158,49 +170,103 @@ def _survey(blank: Extractor, inputs: Any, n_examples: int | None) -> Survey:
     raise error
 
 
-def _look(extractor: Extractor, call: Call, size: int | None, n_examples: int | None) -> Survey:
+def _look(blank: Extractor, call: Call, size: int | None, n_examples: int | None) -> Survey:
+    extractor = dataclasses.replace(blank)  # so that a call which fails leaves nothing learnt
+    extractor.learn(mask_polarities=call.polarities(), lengths_axis=call.lengths_axis())
+    planned = call
+    call = extractor.completed(call)
     n = call.count()
     sample = call if size is None or not n else _sample(call, size)
-    if not extractor.reading.layers:
-        that_run_once = functools.partial(_that_run_once, extractor, sample)
-        names, block = layers.resolve(extractor.backbone, extractor.reading.request, that_run_once)
-        extractor.learn(layers=names, embeddings=block)
     # Where the labels are flattened as the rows are, each token is an example.
     may_flatten = n_examples is None or n_examples * max(call.views, 1) == n
-    seen = _observe(extractor, sample, may_flatten, may_flatten and n_examples is not None)
-    reading = extractor.reading
-    masked = reading.mask_module is not None or extractor.given_mask(call) is not None
-    is_final = sample is call and reading.mask_module is None and not (masked and extractor.check)
-    for name, output in seen.outputs.items():
-        if sample is not call and output.ndim > 2 and name not in reading.flattened:
-            layout = _settled(extractor, call, name, output.shape, seen.axes[name])
-            extractor.learn(layouts={**extractor.reading.layouts, name: layout})
+    seen = _find_sites(extractor, sample, may_flatten, has_labels=n_examples is not None)
+    extractor.learn(has_row_each=has_row_each(sample, seen.features))
+    if extractor.check and size is None and extractor.reading.has_row_each:
+        extractor.learn(batch_size=n)  # since it refused the sample
+    for name, site in extractor.reading.wholes().items():
+        if sample is not call and site.layout is not None and not site.is_flattened:
+            layout = _settled(extractor, call, name, seen.outputs[name].shape, seen.axes[name])
+            extractor.reading = extractor.reading.with_site(name, layout=layout)
     if extractor.check and sample is not call and _can_stop_early(extractor, sample, seen.features):
         extractor.learn(stops_early=True)
-    possible = [*checks.doubts(extractor, call, seen.ran, seen.features), *seen.doubts]
+    possible = [*checks.doubts(extractor, call, seen.features), *seen.doubts]
     doubts = [doubt for doubt in possible if doubt]
     extractor.learn(
-        signature=call.signature(),
-        has_views=bool(call.views),
-        has_row_each=has_row_each(sample, seen.features),
+        signature=planned.signature(), ignored=planned.dropped, has_views=bool(call.views)
     )
+
+    reading = extractor.reading
+    masked = reading.mask_module is not None or extractor.given_mask(call) is not None
     grids = {
-        name: extractor.reading.layouts[name].grid(output.shape) if output.ndim > 2 else ()
-        for name, output in seen.outputs.items()
+        layer: () if site.layout is None else site.layout.grid(seen.outputs[whole].shape)
+        for layer, site in reading.sites.items()
+        if (whole := reading.whole_of(layer)) in seen.outputs
     }
+    needs_more = reading.mask_module or reading.skip_first or reading.skip_ids
+    is_final = sample is call and not needs_more and not (masked and extractor.check)
     features = extractor.finished(call, seen.features) if is_final else None
     return Survey(extractor, call, Findings(str(call), call.views, masked, grids), doubts, features)
+
+
+def _find_sites(extractor: Extractor, call: Call, may_flatten: bool, has_labels: bool) -> _Seen:
+    """Settle what the request means, and observe a pass that reads it."""
+    request = extractor.reading.request
+    if not extractor.reading.sites:
+        runs_of = functools.partial(_runs_of, extractor, call)
+        extractor.learn(sites=layers.resolve(extractor.backbone, request, runs_of))
+    sites = extractor.reading.sites
+    observe = functools.partial(_observe, extractor, call, may_flatten, may_flatten and has_labels)
+    seen = observe()
+    reads_output = OUTPUT in sites and not callable(extractor.pool)
+    if reads_output and seen.ran and seen.ran[-1].name == OUTPUT:
+        if before_logits := outputs.before_logits(seen.ran, extractor.traced_pool):
+            extractor.learn(sites={**sites, OUTPUT: _hidden_state(extractor, call, before_logits)})
+            seen = observe()
+        else:
+            seen.doubts.append(outputs.doubt_of_stages(seen.ran))
+
+    final = Declared(extractor.backbone).body()
+    if layers.HIDDEN_STATES in request and final not in request and final in list(sites)[1:]:
+        last_block = list(sites)[list(sites).index(final) - 1]
+        if _are_equal(extractor, seen.features, last_block, final):  # as in BERT
+            others = extractor.reading.sites.items()
+            extractor.learn(sites={layer: site for layer, site in others if layer != final})
+    return seen
+
+
+def _hidden_state(extractor: Extractor, call: Call, sites: list[Site]) -> Site:
+    """Return the last of the sites, or the body if that is the same, since it can stand alone."""
+    if len(sites) == 1:
+        return sites[0]
+    reading = dataclasses.replace(extractor.reading, sites={site.name: site for site in sites})
+    both = dataclasses.replace(extractor, reading=reading)
+    try:
+        is_body = _are_equal(extractor, both.masked(call), *reading.layers)
+    except Exception as error:  # the body's output cannot be pooled in that way
+        raise_if_out_of_memory(error)
+        is_body = False
+    return sites[0] if is_body else sites[1]
+
+
+def _are_equal(extractor: Extractor, features: ByLayer, *names: str) -> bool:
+    pairs = (
+        [features[pooling.name_of(name, pool, extractor.pool)].values for name in names]
+        for pool in extractor.pools
+    )
+    return all(torch.equal(ours, theirs.to(ours)) for ours, theirs in pairs)
 
 
 def _can_stop_early(extractor: Extractor, call: Call, whole: ByLayer) -> bool:
     """Twice, since a pass that was cut short may leave a state that spoils the next one."""
     backbone = extractor.backbone
-    inner = tuple(layer for layer in extractor.reading.layers if layer != OUTPUT)
+    inner = {
+        name: site for name, site in extractor.reading.wholes().items() if not site.is_outermost
+    }
     # Offloaded and sharded weights are put away as a pass ends.
     is_offloaded = any(weight.is_meta for weight in backbone.parameters())
     if not inner or is_offloaded or sharded_modules(backbone) or not has_row_each(call, whole):
         return False
-    reading = dataclasses.replace(extractor.reading, layers=inner, stops_early=True)
+    reading = dataclasses.replace(extractor.reading, sites=inner, stops_early=True)
     stopping = dataclasses.replace(extractor, reading=reading)
     middle = call.take([verify.ROW])
     try:
@@ -218,21 +284,33 @@ def _can_stop_early(extractor: Extractor, call: Call, whole: ByLayer) -> bool:
 def _sample(call: Call, size: int) -> Call:
     n = call.count()
     assert n
-    return call.take([row % n for row in range(size)])
+    return call.take([min(row, n - 1) for row in range(size)])
 
 
-def _that_run_once(extractor: Extractor, call: Call, names: list[str]) -> list[str]:
-    """In the order in which they run."""
-    counts: Counter[str] = Counter()
-
-    def count(name: str, output: Any) -> None:
-        counts[name] += 1
-
+def _runs_of(extractor: Extractor, call: Call, names: list[str]) -> list[Site]:
+    """List these modules' runs in order. A module that repeats counts only as a shared block."""
+    ran: list[Ran] = []
     hooks = Hooks()
     for name in dict.fromkeys(names):
-        hooks.after(modules.submodule(extractor.backbone, name), functools.partial(count, name))
+        module = modules.submodule(extractor.backbone, name)
+        hooks.after(module, functools.partial(outputs.note_run, ran, name, module))
     hooks.during(lambda: extractor.invoke(call, hooked=True))
-    return [name for name in counts if counts[name] == 1]
+
+    main = call.main()
+    steps = () if main is None or main.ndim < 2 else main.movedim(call.axis, 0).shape[1:]
+    totals = Counter(run.name for run in ran)
+    counts: Counter[str] = Counter()
+    sites = []
+    for run in ran:
+        total = totals[run.name]
+        # A recurrent cell runs once for each step of the input.
+        is_cell = len(run.shape) < 3 and total in steps
+        if total == 1:
+            sites.append(Site(run.name))
+        elif not is_cell and next(run.module.parameters(), None) is not None:
+            sites.append(Site(run.name, run=counts[run.name]))
+        counts[run.name] += 1
+    return sites
 
 
 def _observe(
@@ -246,6 +324,8 @@ def _observe(
     n = call.count()
     seen = _Seen({}, {}, {}, [], [])
     real = extractor.given_mask(call)
+    ids = call.token_ids()
+    n_prompt = Declared(extractor.backbone).prompt_tokens()
     swamped: list[str] = []
 
     def see(name: str, output: Any) -> None:
@@ -255,19 +335,23 @@ def _observe(
             return
         features = tracker.of(tensor)
         sizes = [size for axis, size in enumerate(tensor.shape[:-1]) if axis != features]
+        is_outermost = extractor.reading.wholes()[name].is_outermost
         may_flatten = output_flattens if name == OUTPUT else layers_flatten
         if may_flatten and n and sizes and sizes[0] % n == 0 and n not in sizes:
-            extractor.learn(flattened=(*extractor.reading.flattened, name))
+            extractor.reading = extractor.reading.with_site(name, is_flattened=True)
             features = 1 + (Layout.usual(tensor.ndim).features if features is None else features)
             tensor = tensor.unflatten(0, (n, -1))
+        if ids is not None and n_prompt and tensor.shape[:-1] == (n, n_prompt + ids.shape[1]):
+            extractor.reading = extractor.reading.with_site(name, prompt=n_prompt)
+            tensor = tensor[:, n_prompt:]
         seen.outputs[name] = tensor.to("meta")
         seen.axes[name] = features
-        if name != OUTPUT:
+        if not is_outermost:
             seen.doubts.append(checks.second_output(name, output))
         if tensor.ndim > 2:
             batch = [at for at, size in enumerate(tensor.shape) if size == n]
             layout = _layout(tensor.ndim, batch, features, call.axis)
-            extractor.learn(layouts={**extractor.reading.layouts, name: layout})
+            extractor.reading = extractor.reading.with_site(name, layout=layout)
             if checks.is_swamped(extractor, tensor.movedim(layout[1:], (0, -1)), real):
                 swamped.append(name)
 
@@ -281,7 +365,7 @@ def _observe(
 
     hooks = Hooks()
     for name, module in modules.hookable(extractor.backbone):
-        hooks.after(module, functools.partial(checks.note_run, seen.ran, name, module))
+        hooks.after(module, functools.partial(outputs.note_run, seen.ran, name, module))
         if real is None and name != OUTPUT:
             hooks.before(module, functools.partial(see_mask, name, module))
     with tracker:

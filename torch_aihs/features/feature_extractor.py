@@ -1,6 +1,6 @@
 """Running a backbone over a loader once."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ class FeatureExtractor:
         layers: Layers = None,
         pool: PoolOption = None,
         *,
+        tokenizer: Callable[..., Any] | None = None,
         skip_first: int = 0,
         skip_ids: Iterable[int] = (),
         normalize: bool = False,
@@ -54,7 +55,10 @@ class FeatureExtractor:
         pools = settings.checked_pool(pool)
         ids = settings.checked_skips(pools, skip_first, skip_ids)
         request, _ = checked_request(backbone, layers)
-        self._settings = Settings(backbone, request, pools, int(skip_first), ids, normalize, check)
+        own_tokenizer = settings.checked_tokenizer(tokenizer, backbone)
+        self._settings = Settings(
+            backbone, request, pools, int(skip_first), ids, normalize, check, own_tokenizer
+        )
         self._dtype = dtype
         self._unpack = unpack
         self._progress = progress
@@ -85,7 +89,13 @@ class FeatureExtractor:
         ranks.require_same(**options, folder=folder is not None)
         extractor = self._settings.blank_extractor()
         loading = Loading(
-            extractor, self._unpack, ranks, Doubts(), self._progress, dtype=self._dtype
+            extractor,
+            self._unpack,
+            self._settings.tokenized,
+            ranks,
+            Doubts(),
+            self._progress,
+            dtype=self._dtype,
         )
         if folder is None:
             return set_of(loading.collect(loader))

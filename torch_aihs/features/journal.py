@@ -17,7 +17,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs.extraction import fingerprints
+from torch_aihs.extraction.adapters import Declared
 from torch_aihs.extraction.alignment import Shape
+from torch_aihs.extraction.identity import adapters_difference
 from torch_aihs.features import folder as folders
 from torch_aihs.features import manifest
 from torch_aihs.features.arrays import ArrayFile, as_array, mapped
@@ -148,7 +150,8 @@ class Journal:
             files = self._files_for(header["arrays"])
             options = dict(header["options"])
             weights = header["weights"]
-        self._require_same(options, weights)
+            adapters = tuple(header["adapters"]) if "adapters" in header else None
+        self._require_same(options, weights, adapters)
         self._entries = self._whole_entries(lines, files.values())
         n_rows = sum(entry.n_rows for entry in self._entries)
         for file in files.values() if self._is_finished else ():
@@ -168,7 +171,9 @@ class Journal:
         assert self._claim is not None
         self._claim.require()
 
-    def _require_same(self, options: dict[str, Any], weights: str) -> None:
+    def _require_same(
+        self, options: dict[str, Any], weights: str, adapters: tuple[str, ...] | None
+    ) -> None:
         for name, ours in self._options.items():
             theirs = options.get(name)
             # Features that were tested serve a call that asks for no tests.
@@ -176,6 +181,8 @@ class Journal:
                 raise self.refusal(f"a call with {theirs!r} as {name}, and not {ours!r}")
         if weights != fingerprints.of_weights(self._backbone):
             raise self.refusal("a backbone with other weights")
+        if difference := adapters_difference(Declared(self._backbone).adapters_on(), adapters):
+            raise self.refusal(f"a backbone with {difference}")
 
     def _whole_entries(self, lines: list[bytes], files: Iterable[ArrayFile]) -> list[_Entry]:
         """Up to the first that a power cut, or a later accident, has spoilt."""
@@ -211,6 +218,7 @@ class Journal:
             **manifest.STAMP,
             options=self._options,
             weights=fingerprints.of_weights(self._backbone),
+            adapters=Declared(self._backbone).adapters_on(),
             arrays=kinds,
             source=manifest.encode_source(source),
         )

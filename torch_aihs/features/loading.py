@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
-from torch_aihs.extraction import alignment, declarations, fingerprints
+from torch_aihs.extraction import alignment, declarations
 from torch_aihs.extraction.adapters import Declared
 from torch_aihs.extraction.alignment import Aligned, Shape
 from torch_aihs.extraction.batches import Batch, Reader, Unpack
@@ -21,6 +21,7 @@ from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.fingerprints import Snapshot
 from torch_aihs.extraction.frozen import OWN_THREADS, while_frozen
+from torch_aihs.extraction.identity import Identity, identity_of
 from torch_aihs.extraction.loaders import Whole
 from torch_aihs.extraction.lockstep import Lockstep, sharded_modules
 from torch_aihs.extraction.origin import Origin
@@ -70,6 +71,7 @@ class Loading:
 
     extractor: Extractor
     unpack: Unpack | None
+    tokenized: Callable[[Any], Any]
     ranks: Ranks
     doubts: Doubts
     progress: bool
@@ -99,7 +101,9 @@ class Loading:
         say = self.doubts.say
         whole = Whole(loader)
         backbone = self.extractor.backbone
-        reader = Reader(loader, self.unpack, backbone, say, self.needs_labels, whole.may_repeat)
+        reader = Reader(
+            loader, self.unpack, self.tokenized, backbone, say, self.needs_labels, whole.may_repeat
+        )
         reader.columns = Columns(x=self.input_columns)
         self.extractor.say = say
         with ranks.together(), self._in_step():
@@ -120,7 +124,8 @@ class Loading:
             is_whole = ranks.size == 1 and self.keep is None
             if is_whole and self.extractor.check and self._findings is not None:
                 checks.question_constant(features, say)
-        source = self._source(fingerprints.of_sampled_weights(self.extractor.backbone))
+        # What is kept in the features' place is only ever scored.
+        source = self._source(identity_of(backbone) if self.keep is None else None)
         is_ordered = not ranks.any(not whole.is_ordered)
         source = source._replace(is_ordered=is_ordered, input_columns=reader.columns.x)
         return Contents.of(features, notes._replace(weight=None) if has_indices else notes, source)
@@ -260,9 +265,9 @@ class Loading:
     def _n_leading(self) -> int:
         return Declared(self.extractor.backbone).leading_tokens()
 
-    def _source(self, weights: str | None) -> Source:
+    def _source(self, identity: Identity | None) -> Source:
         extractor = self.extractor
-        origin = Origin.of(extractor.reading, extractor.pool, extractor.normalize, weights)
+        origin = Origin.of(extractor.reading, extractor.pool, extractor.normalize, identity)
         return Source(origin, self._findings, tuple(self.doubts.said))
 
     def _naming(self, number: int) -> contextlib.AbstractContextManager[None]:

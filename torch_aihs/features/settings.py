@@ -1,7 +1,7 @@
 """The options that say how a backbone is read, which a probe and a `FeatureExtractor` share."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -11,6 +11,8 @@ from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.layers import Request, named_in
 from torch_aihs.extraction.pooling import POOLS, Pool, PoolName, Pools
 from torch_aihs.extraction.reading import Reading
+from torch_aihs.extraction.stored import encode_request
+from torch_aihs.extraction.texts import Tokenizer
 from torch_aihs.inputs.options import require_choice, require_integer
 
 PoolOption = Pool | Sequence[PoolName]
@@ -24,6 +26,14 @@ class Settings(NamedTuple):
     skip_ids: tuple[int, ...]
     normalize: bool
     check: bool
+    tokenizer: Tokenizer | None
+
+    def tokenized(self, inputs: Any) -> Any:
+        return inputs if self.tokenizer is None else self.tokenizer(inputs)
+
+    @property
+    def vocabulary(self) -> str | None:
+        return None if self.tokenizer is None else self.tokenizer.vocabulary
 
     def blank_reading(self) -> Reading:
         """With nothing yet known of the backbone."""
@@ -32,6 +42,7 @@ class Settings(NamedTuple):
             request=self.request,
             skip_first=self.skip_first,
             skip_ids=self.skip_ids,
+            vocabulary=self.vocabulary,
         )
 
     def blank_extractor(self) -> Extractor:
@@ -41,7 +52,7 @@ class Settings(NamedTuple):
         """What the features depend on, as JSON's values."""
         pool = list(self.pool) if isinstance(self.pool, tuple) else self.pool
         return {
-            "layers": list(self.request),
+            "layers": encode_request(self.request),
             "pool": "a function" if callable(pool) else pool,
             "skip_first": self.skip_first,
             "skip_ids": list(self.skip_ids),
@@ -55,6 +66,12 @@ def require_backbone(backbone: nn.Module) -> None:
             f"backbone must be an nn.Module, not {type(backbone).__name__}. "
             "For features that are already extracted, pass nn.Identity()."
         )
+
+
+def checked_tokenizer(
+    tokenizer: Callable[..., Any] | None, backbone: nn.Module
+) -> Tokenizer | None:
+    return None if tokenizer is None else Tokenizer(tokenizer, backbone)
 
 
 def require_unpack(unpack: Unpack | None) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from torch import nn
 
 from torch_aihs.display.messages import printable
+from torch_aihs.extraction.identity import Identity
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import Tested
@@ -29,7 +30,7 @@ class Record(NamedTuple):
     """How the heads' features are made, and what their outputs mean. A state dict holds it.
 
     Attributes:
-        reading, pool, normalize, columns, weights: The features' `Origin`. Its reading has no
+        reading, pool, normalize, columns, identity: The features' `Origin`. Its reading has no
             layers if the probe was fitted on plain arrays.
         names: The classes' names, if the labels were names.
         declared: The names that the loader gave to its class indices.
@@ -44,7 +45,7 @@ class Record(NamedTuple):
     loss: str = "squared"
     declared: list[str] | None = None
     columns: Mapping[str, tuple[str, ...]] | None = None
-    weights: str | None = None
+    identity: Identity | None = None
     chose_layers: bool = True
     targets: Names = None
     headers: Headers = Headers()
@@ -55,7 +56,7 @@ class Record(NamedTuple):
 
     @property
     def origin(self) -> Origin:
-        origin = Origin.of(self.reading, self.pool, self.normalize, self.weights)
+        origin = Origin.of(self.reading, self.pool, self.normalize, self.identity)
         return origin if self.columns is None else origin._replace(columns=self.columns)
 
 

@@ -95,6 +95,7 @@ class Intake(NamedTuple):
         return Loading(
             extractor=planned or self.settings.blank_extractor(),
             unpack=self.unpack,
+            tokenized=self.settings.tokenized,
             ranks=self.ranks,
             doubts=self.doubts,
             progress=self.progress,

@@ -25,6 +25,7 @@ Plans = dict[Hashable, Reading]
 
 
 def features_of(inputs: Any, fitted: Fitted, settings: Settings, plans: Plans) -> ByName:
+    inputs = settings.tokenized(inputs)
     if fitted.record is None:
         return _outputs(_surveyed_extractor(inputs, settings, plans), inputs)
     origin = fitted.record.origin

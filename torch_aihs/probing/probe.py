@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch_aihs.evaluation.task import TASKS
 from torch_aihs.extraction.batches import Unpack
 from torch_aihs.extraction.layers import Layers, checked_request
 from torch_aihs.extraction.modules import device_of
+from torch_aihs.extraction.pooling import at_least_float32
 from torch_aihs.features import settings
 from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.features.settings import PoolOption, Settings
@@ -61,12 +62,14 @@ class LinearProbe(nn.Module):
         n_classes: By default, one more than the largest class index.
         layers: What to probe in place of the output: a submodule's name, a pattern such as
             "h.*.mlp", a block's number, "embeddings", "all" for every block, or a list of these.
-            "hidden_states" is the embeddings, every block and the final hidden state.
+            "hidden_states" is the embeddings, every block and the final hidden state. An `Input`
+            reads what goes into a module, whole or by attention head.
         pool: How tokens or pixels become one vector: "mean" (the default), "max", "cls" (the
             first) or "last", none of which counts padding. Or "model" for the model's own
             embedding, "tokens" for a row each, or a function pool(output) or
             pool(output, attention_mask) that gives (batch, features). A list of names gives a
             head for each, as "layer:pooling".
+        tokenizer: The backbone's. Batches and predictions may then hold strings.
         skip_first: How many of each example's first tokens to leave out of the pooling.
         skip_ids: The ids of tokens to leave out, such as a tokenizer's `all_special_ids`.
         normalize: Scale each feature vector to unit length.
@@ -92,6 +95,7 @@ class LinearProbe(nn.Module):
         n_classes: int | None = None,
         layers: Layers = None,
         pool: PoolOption = None,
+        tokenizer: Callable[..., Any] | None = None,
         skip_first: int = 0,
         skip_ids: Iterable[int] = (),
         normalize: bool = False,
@@ -136,6 +140,7 @@ class LinearProbe(nn.Module):
         self.progress = progress
         self._layers, self._by_layer = checked_request(backbone, layers)
         self._names_layers = layers is not None
+        self._tokenizer = settings.checked_tokenizer(tokenizer, backbone)
         self.readouts = Fitted()
         self._surveyed: predicting.Plans = {}  # a cache
 
@@ -236,7 +241,8 @@ class LinearProbe(nn.Module):
 
     def features(self, inputs: Any = None, /, **named: Any) -> Any:
         """Return the features that the head sees, averaged over each example's views."""
-        return self._result(self._features(self.readouts, _only(inputs, named)))
+        features = self._features(self.readouts, _only(inputs, named))
+        return self._result({name: at_least_float32(x) for name, x in features.items()})
 
     @torch.no_grad()
     def predict(self, inputs: Any = None, /, **named: Any) -> Any:
@@ -446,6 +452,7 @@ class LinearProbe(nn.Module):
             skip_ids=tuple(self.skip_ids),
             normalize=self.normalize,
             check=self.check,
+            tokenizer=self._tokenizer,
         )
 
     def _features(self, fitted: Fitted, inputs: Any) -> dict[str, Tensor]:

@@ -4,6 +4,7 @@ The record is JSON in a tensor of bytes. Every later release must read what this
 keys are declared apart from the fields of the types that they fill.
 """
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.pooling import Pools
 from torch_aihs.extraction.reading import Reading
+from torch_aihs.extraction.sites import Site
 from torch_aihs.extraction.stored import decode_origin, encode_origin
 from torch_aihs.inputs.arrays import from_json_bytes, to_json_bytes
 from torch_aihs.probing.fitted import Fitted, Headers, Record, key_of, plain_key_of
@@ -20,7 +22,7 @@ from torch_aihs.solvers.report import Report
 
 KEY = "record"
 
-_VERSION = 3
+_VERSION = 4
 
 
 class Stored(NamedTuple):
@@ -99,17 +101,17 @@ def encode(fitted: Fitted, has_backbone: bool) -> Tensor:
     return to_json_bytes(msgspec.to_builtins(fields) | encode_origin(record.origin))
 
 
-def take(state: dict[str, Tensor], prefix: str, layers: tuple[str, ...], pool: Pools) -> Stored:
+def take(state: dict[str, Tensor], prefix: str, sites: Mapping[str, Site], pool: Pools) -> Stored:
     """Take the record out of a state dict, and leave the readouts under today's keys.
 
-    The first release stored no record. Its probes had the `layers` and any pooling function of the
+    The first release stored no record. Its probes had the `sites` and any pooling function of the
     probe that loads them, and pooled by an output's number of axes.
     """
     key = prefix + KEY
     if key in state:
         return _decode(state.pop(key), key)
-    _rename_readouts(state, f"{prefix}readouts.", layers)
-    record = Record(Reading(layers, by_dimensions=True), None, pool if callable(pool) else None)
+    rename_readouts(state, prefix, {plain_key_of(layer): key_of(layer) for layer in sites})
+    record = Record(Reading(sites, by_dimensions=True), None, pool if callable(pool) else None)
     return Stored(record, reports={}, scores={}, has_backbone=True)
 
 
@@ -158,12 +160,11 @@ def _loaded_report(stored: _Report) -> Report:
     return Report(**fields, history=())
 
 
-def _rename_readouts(state: dict[str, Tensor], prefix: str, layers: tuple[str, ...]) -> None:
+def rename_readouts(state: dict[str, Tensor], prefix: str, new_keys: Mapping[str, str]) -> None:
     """Take all out before putting any back, since one layer's old key may be another's new one."""
-    old_prefixes = {layer: f"{prefix}{plain_key_of(layer)}." for layer in layers}
-    keys = [key for key in state if key.startswith(tuple(old_prefixes.values()))]
-    taken = {key: state.pop(key) for key in keys}
-    for layer, old_prefix in old_prefixes.items():
-        for key, value in taken.items():
-            if key.startswith(old_prefix):
-                state[f"{prefix}{key_of(layer)}.{key.removeprefix(old_prefix)}"] = value
+    prefix += "readouts."
+    renamed = {}
+    for key in [key for key in state if key.startswith(prefix)]:
+        old, _, rest = key.removeprefix(prefix).partition(".")
+        renamed[f"{prefix}{new_keys.get(old, old)}.{rest}"] = state.pop(key)
+    state.update(renamed)

@@ -8,15 +8,20 @@ from torch import Tensor
 
 from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction import fingerprints
-from torch_aihs.extraction.layers import BLOCKS
+from torch_aihs.extraction.adapters import Declared
+from torch_aihs.extraction.identity import Identity, adapters_difference, identity_of
+from torch_aihs.extraction.layers import BLOCKS, HIDDEN_STATES
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.pooling import Pools, each_of
 from torch_aihs.extraction.reading import Reading
+from torch_aihs.extraction.rerooting import Rerooting
 from torch_aihs.features.settings import Settings
 from torch_aihs.probing import record
 from torch_aihs.probing.fitted import Fitted, Record, key_of
 from torch_aihs.probing.readout import TASK_CODES, Readout, Recipe
+from torch_aihs.probing.record import Stored
+from torch_aihs.probing.sets import requested
 
 
 class Loader(NamedTuple):
@@ -34,10 +39,17 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
     It takes the record out of `state`, and raises before the loading probe is touched.
     """
     settings = loader.settings
-    stored = record.take(state, prefix, settings.blank_reading().layers, settings.pool)
+    stored = record.take(state, prefix, settings.blank_reading().sites, settings.pool)
+    identity = stored.record.identity
+    if identity is not None and stored.record.origin.applies_to(settings.backbone):
+        if stored.has_backbone:  # whose weights it brings
+            ours = Declared(settings.backbone).adapters_on()
+            _require_same_backbone(adapters_difference(ours, identity.adapters), settings)
+        else:
+            stored = _beside(identity_of(settings.backbone), stored, state, prefix, settings)
     saved = _checked(stored.record, loader)
-    if not stored.has_backbone:
-        _keep_backbone(state, f"{prefix}backbone.", saved, settings)
+    if not stored.has_backbone:  # so that the probe's own loads into itself
+        state.update(settings.backbone.state_dict(prefix=f"{prefix}backbone."))
     prefix += "readouts."
 
     recipe = loader.recipe._replace(loss=saved.loss)
@@ -55,18 +67,39 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
     return fitted
 
 
-def _keep_backbone(
-    state: dict[str, Tensor], prefix: str, saved: Record, settings: Settings
-) -> None:
-    """Add the probe's own backbone to a state dict that has none, so that it loads into itself."""
-    backbone = settings.backbone
-    is_checked = settings.check and saved.weights and saved.origin.applies_to(backbone)
-    if is_checked and saved.weights != fingerprints.of_sampled_weights(backbone):
+def _beside(
+    ours: Identity, stored: Stored, state: dict[str, Tensor], prefix: str, settings: Settings
+) -> Stored:
+    """Return what was saved without a backbone, as it applies to this one or to its body."""
+    saved = stored.record
+    assert saved.identity is not None
+    roots = saved.identity.roots_in(ours)
+    if roots is None:
+        _require_same_backbone(ours.difference(saved.identity), settings)
+        return stored
+    _require_same_backbone(adapters_difference(ours.adapters, saved.identity.adapters), settings)
+    names_body = roots[1] in settings.request or HIDDEN_STATES in settings.request
+    origin = Rerooting(*roots, names_body).of_origin(saved.origin)
+    if origin is None:
         raise RuntimeError(
-            "The probe was saved without its backbone, and was fitted with other weights than "
-            "this one has. Load those first, or pass check=False if only their precision differs."
+            "The probe was saved beside a model and reads places that this one, which only shares "
+            "its body, does not give. Load it beside the kind of model that it was fitted on."
         )
-    state.update(backbone.state_dict(prefix=prefix))
+    names = dict(zip(saved.origin.columns, origin.columns, strict=True))
+    record.rename_readouts(state, prefix, {key_of(old): key_of(new) for old, new in names.items()})
+    return stored._replace(
+        record=saved._replace(**origin._replace(identity=ours)._asdict()),
+        reports={names[name]: report for name, report in stored.reports.items()},
+        scores={names[name]: score for name, score in stored.scores.items()},
+    )
+
+
+def _require_same_backbone(difference: str | None, settings: Settings) -> None:
+    if difference is not None and settings.check:
+        raise RuntimeError(
+            f"The probe was fitted on a backbone with {difference} than this one has. Make them "
+            "the same, or pass check=False if that is meant, or only the precision differs."
+        )
 
 
 def _checked(saved: Record, loader: Loader) -> Record:
@@ -75,7 +108,13 @@ def _checked(saved: Record, loader: Loader) -> Record:
     if settings.normalize:
         _require("normalize", saved.normalize, settings.normalize)
     _require_same_tokens(saved.reading, settings)
-    layers = settings.blank_reading().layers
+    if settings.check and len({saved.reading.vocabulary, settings.vocabulary} - {None}) > 1:
+        raise RuntimeError(
+            "The probe was saved with a tokenizer that has another vocabulary. Pass that one, or "
+            "check=False if this one gives the same ids."
+        )
+    named = settings.blank_reading().sites
+    layers = tuple(named)
     if not saved.chose_layers:
         if layers not in ((), (OUTPUT,)) and not set(saved.reading.layers) <= set(layers):
             _require("layers", list(saved.reading.layers), list(layers))
@@ -84,14 +123,23 @@ def _checked(saved: Record, loader: Loader) -> Record:
     if not layers:  # only a pass could tell them
         if not saved.reading.layers:  # and nothing was recorded
             _require("layers", "names", "all")
-        if settings.request != (BLOCKS,):
-            asked = saved.reading.request or saved.reading.layers
+        asked = saved.reading.request or saved.reading.layers
+        if settings.request != (BLOCKS,) and not _means(settings, saved.reading):
             _require("layers", list(asked), list(settings.request))
         return saved
-    reading = dataclasses.replace(saved.reading, layers=layers)
+    sites = {layer: saved.reading.sites.get(layer, site) for layer, site in named.items()}
+    reading = dataclasses.replace(saved.reading, sites=sites)
     return saved._replace(
-        **Origin.of(reading, saved.pool, saved.normalize, saved.weights)._asdict()
+        **Origin.of(reading, saved.pool, saved.normalize, saved.identity)._asdict()
     )
+
+
+def _means(settings: Settings, reading: Reading) -> bool:
+    """True if the probe's `layers` name the saved ones, though in other words."""
+    try:
+        return requested(settings, reading) == list(reading.layers)
+    except ValueError:
+        return False
 
 
 def _checked_pool(saved: Record, settings: Settings) -> Pools:

@@ -1,14 +1,17 @@
 """Finding, in a `FeatureSet`, the features that a probe wants. Any others are refused."""
 
+import dataclasses
 from collections.abc import Iterable
 
 from torch import nn
 
-from torch_aihs.extraction import fingerprints, layers
+from torch_aihs.extraction import layers
+from torch_aihs.extraction.identity import Identity, identity_of
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.origin import Kind, Origin
 from torch_aihs.extraction.pooling import each_of
 from torch_aihs.extraction.reading import Reading
+from torch_aihs.extraction.sites import Site
 from torch_aihs.features.contents import Contents
 from torch_aihs.features.settings import Settings
 from torch_aihs.probing.fitted import Headers
@@ -21,18 +24,18 @@ def for_fit(contents: Contents, settings: Settings, names_layers: bool) -> tuple
     """
     if contents.source is None:
         if names_layers and len(contents.columns) > 1:
-            contents = _only(contents, _requested(settings), "the layers")
+            contents = _only(contents, requested(settings, Reading({})), "the layers")
         return contents, _plain_origin(contents, settings)
 
     origin = contents.source.origin
     is_checked = settings.check and origin.applies_to(settings.backbone)
-    if is_checked and origin.weights != fingerprints.of_sampled_weights(settings.backbone):
-        raise _other_weights("the probe's backbone")
+    if is_checked:
+        _require_same_backbone(identity_of(settings.backbone), origin, "the probe's backbone")
     _require_same(_with_options(origin, settings), origin, settings.check)
 
     names = list(origin.columns)
     if names_layers and origin.reading.request != settings.request:
-        wanted = _requested(settings)
+        wanted = requested(settings, origin.reading)
         _require_among("the layer", wanted, origin.reading.layers)
         names = [name for name in names if all(own in wanted for own, _ in origin.parts(name))]
     if settings.pool is not None:
@@ -55,7 +58,7 @@ def for_fit(contents: Contents, settings: Settings, names_layers: bool) -> tuple
 def origin_of(contents: Contents) -> Origin:
     if contents.source is not None:
         return contents.source.origin
-    return Origin(Reading(()), None, False, {name: (name,) for name in contents.columns})
+    return Origin(Reading({}), None, False, {name: (name,) for name in contents.columns})
 
 
 def headers_of(contents: Contents, backbone: nn.Module | None) -> Headers:
@@ -92,8 +95,8 @@ def _with_names_of(contents: Contents, wanted: Origin, check: bool) -> Contents:
 
     origin = contents.source.origin
     _require_same(wanted, origin, check)
-    if check and wanted.weights not in (None, origin.weights):
-        raise _other_weights("those that the probe was fitted with")
+    if check and wanted.identity is not None:
+        _require_same_backbone(wanted.identity, origin, "the one that the probe was fitted with")
     by_kinds = {origin.kinds(name): name for name in origin.columns}
     parts = {}
     for name in wanted.columns:
@@ -105,7 +108,7 @@ def _with_names_of(contents: Contents, wanted: Origin, check: bool) -> Contents:
 
 
 def _plain_origin(contents: Contents, settings: Settings) -> Origin:
-    reading = Reading((), skip_first=settings.skip_first, skip_ids=settings.skip_ids)
+    reading = Reading({}, skip_first=settings.skip_first, skip_ids=settings.skip_ids)
     origin = origin_of(contents)
     return origin._replace(reading=reading, pool=settings.pool, normalize=settings.normalize)
 
@@ -114,9 +117,9 @@ def _with_options(origin: Origin, settings: Settings) -> Origin:
     """Return the origin with those of the probe's options that are not at their defaults."""
     reading = origin.reading
     return origin._replace(
-        reading=Reading(
-            reading.layers,
-            entry=reading.entry,
+        reading=dataclasses.replace(
+            reading,
+            vocabulary=settings.vocabulary,
             skip_first=settings.skip_first or reading.skip_first,
             skip_ids=settings.skip_ids or reading.skip_ids,
         ),
@@ -125,9 +128,16 @@ def _with_options(origin: Origin, settings: Settings) -> Origin:
     )
 
 
-def _requested(settings: Settings) -> list[str]:
-    """Return the layers that the probe names. With no pass, every module is taken to run."""
-    return list(layers.resolve(settings.backbone, settings.request, lambda names: names)[0])
+def requested(settings: Settings, reading: Reading) -> list[str]:
+    """Return the layers that the probe names. A module runs once, unless the set shows more."""
+    repeated = [site for site in reading.sites.values() if site.run is not None]
+    known = list(dict.fromkeys(Site(site.module, run=site.run) for site in repeated))
+
+    def runs_of(names: list[str]) -> list[Site]:
+        once = [Site(name) for name in names if all(site.module != name for site in known)]
+        return once + [site for site in known if site.module in names]
+
+    return list(layers.resolve(settings.backbone, settings.request, runs_of))
 
 
 def _all_kinds(origin: Origin) -> list[Kind]:
@@ -163,8 +173,10 @@ def _refusal(difference: str) -> ValueError:
     )
 
 
-def _other_weights(than: str) -> ValueError:
-    return ValueError(
-        f"The FeatureSet was extracted by a backbone with other weights than {than}. Extract it "
-        "again, or pass check=False if they differ only in their precision."
-    )
+def _require_same_backbone(wanted: Identity, origin: Origin, than: str) -> None:
+    difference = None if origin.identity is None else wanted.difference(origin.identity)
+    if difference is not None:
+        raise ValueError(
+            f"The FeatureSet was extracted by a backbone with {difference} than {than}. Extract it "
+            "again, or pass check=False if that is meant, or only the precision differs."
+        )

@@ -10,7 +10,7 @@ from torch_aihs.display.table import Row, Table
 from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
 from torch_aihs.extraction.pooling import Pool, split_name
-from torch_aihs.extraction.reading import Remedy
+from torch_aihs.extraction.reading import Reading, Remedy
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.readout import Readout
@@ -113,7 +113,7 @@ def _row(record: Record, findings: Findings | None, layer: str, readout: Readout
     poolings = dict.fromkeys(_pooling(pool, findings, own) for own, pool in parts)
     pooling = " and ".join(poolings) or "as given"
     row: Row = {
-        "layer": layer or "the output",
+        "layer": layer or _output_of(record.reading),
         "features": readout.head.in_features,
         "pooling": f"{pooling}, at unit length" if record.normalize else pooling,
     }
@@ -129,6 +129,13 @@ def _row(record: Record, findings: Findings | None, layer: str, readout: Readout
         row["95% interval"] = f"{readout.held_out.low:.3f} to {readout.held_out.high:.3f}"
         row[readout.held_out.metric] = f"{readout.held_out.score:.3f}"
     return row
+
+
+def _output_of(reading: Reading) -> str:
+    site = reading.sites.get(OUTPUT)
+    if site is None or site.is_outermost:
+        return "the output"
+    return f"the {'input' if site.is_input else 'output'} of {site.module}"
 
 
 def _pooling(pool: Pool, findings: Findings | None, layer: str) -> str:

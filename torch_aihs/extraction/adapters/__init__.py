@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from torch import nn
@@ -10,12 +10,14 @@ from torch import nn
 from torch_aihs.extraction.adapters import timm
 from torch_aihs.extraction.adapters.huggingface import HuggingFace
 from torch_aihs.extraction.adapters.open_clip import OpenClip
+from torch_aihs.extraction.adapters.peft import Peft
 from torch_aihs.extraction.adapters.plain import Plain
 from torch_aihs.extraction.adapters.torchvision import Torchvision
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
+from torch_aihs.extraction.reading import Fillers
 
 # An earlier one's proposal is tried first.
-_FAMILIES = OpenClip, timm.Timm, HuggingFace, Torchvision, Plain
+_FAMILIES = Peft, OpenClip, timm.Timm, HuggingFace, Torchvision, Plain
 
 
 class Declared:
@@ -37,8 +39,23 @@ class Declared:
     def body(self) -> str:
         return next(filter(None, (adapter.body() for adapter in self._adapters)), OUTPUT)
 
-    def padding_ids(self) -> set[int]:
-        return {token for adapter in self._adapters for token in adapter.padding_ids()}
+    def fillers(self, parameters: Container[str]) -> Fillers:
+        """`parameters` are those of the entry that is called."""
+        ends = sorted({token for adapter in self._adapters for token in adapter.end_ids()})
+        pads = (adapter.padding_id() for adapter in self._adapters)
+        pad = next((token for token in pads if token is not None), None)
+        arguments = (adapter.mask_argument() for adapter in self._adapters)
+        argument = next((name for name in arguments if name and name in parameters), None)
+        return Fillers(None if pad in ends else pad, tuple(ends), argument)
+
+    def prompt_tokens(self) -> int:
+        return next(filter(None, (adapter.prompt_tokens() for adapter in self._adapters)), 0)
+
+    def most_tokens(self) -> int | None:
+        return next(filter(None, (adapter.most_tokens() for adapter in self._adapters)), None)
+
+    def adapters_on(self) -> tuple[str, ...]:
+        return tuple(sorted({name for adapter in self._adapters for name in adapter.adapters_on()}))
 
     def leading_tokens(self) -> int:
         return next(filter(None, (adapter.leading_tokens() for adapter in self._adapters)), 0)

@@ -27,7 +27,25 @@ class Adapter:
         """The module that gives the final hidden state to a task's head."""
         return ""
 
-    def padding_ids(self) -> list[int]:
+    def padding_id(self) -> int | None:
+        return None
+
+    def end_ids(self) -> list[int]:
+        """The ids of the tokens that start or end a text, with which a model may also be padded."""
+        return []
+
+    def mask_argument(self) -> str | None:
+        """The name under which it takes a mask that is 1 on real tokens."""
+        return None
+
+    def prompt_tokens(self) -> int:
+        """How many tokens it puts before a text, and drops again from its own hidden states."""
+        return 0
+
+    def most_tokens(self) -> int | None:
+        return None
+
+    def adapters_on(self) -> list[str]:
         return []
 
     def leading_tokens(self) -> int:

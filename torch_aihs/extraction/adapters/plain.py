@@ -39,10 +39,9 @@ class Plain(Adapter):
             or [name for name, _ in self.root.named_children()]
         )
 
-    def padding_ids(self) -> list[int]:
+    def padding_id(self) -> int | None:
         embeddings = (module for module in self.root.modules() if isinstance(module, nn.Embedding))
-        index = getattr(next(embeddings, None), "padding_idx", None)
-        return [] if index is None else [index]
+        return getattr(next(embeddings, None), "padding_idx", None)
 
     def leading_tokens(self) -> int:
         return sum(
@@ -57,7 +56,10 @@ class Plain(Adapter):
         if _PLAIN_HEAD_NAME.fullmatch(name) and hasattr(self.root, "avgpool"):
             return True
         counts = [getattr(self.root, key, 0) for key in ("num_classes", "num_labels", "n_classes")]
-        return getattr(module, "out_features", None) in (*counts, _IMAGENET_CLASSES)
+        is_of_images = any(isinstance(part, nn.Conv2d) for part in self.root.modules())
+        if is_of_images or _PLAIN_HEAD_NAME.fullmatch(name):
+            counts.append(_IMAGENET_CLASSES)
+        return getattr(module, "out_features", None) in counts
 
 
 def is_stack(name: str, module: nn.Module) -> bool:
