@@ -33,6 +33,7 @@ _SUITES += [
     small_logistic.probes,
     probing.extraction,
     probing.sweeps,
+    probing.heads,
     choice.choice,
     default_call.default,
     shapes.shapes,

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks import real_features
 from benchmarks.measure import interleaved, once, weighed
-from torch_aihs import FeatureExtractor, FeatureSet, LinearProbe, sweep
+from torch_aihs import FeatureExtractor, FeatureSet, Input, LinearProbe, sweep
 from torch_aihs.display.table import Row
 from torch_aihs.experiments import images
 
@@ -120,6 +120,42 @@ def sweeps(names: list[str], device: str) -> Iterator[Row]:
     )
     for call, spent in seconds.items():
         yield {"sweep": call, "seconds": spent, "÷ plain": spent / seconds["plain"]}
+
+
+def heads(names: list[str], device: str) -> Iterator[Row]:
+    """DistilGPT-2's 72 attention heads at each text's last token, beside a loop of scikit-learn."""
+    from sklearn.linear_model import RidgeClassifierCV
+    from transformers import AutoModel, AutoTokenizer
+
+    texts, topics = real_features.fortunes()
+    tokenizer = AutoTokenizer.from_pretrained(_LANGUAGE_MODEL)
+    extractor = FeatureExtractor(
+        AutoModel.from_pretrained(_LANGUAGE_MODEL),
+        Input("h.*.attn.c_proj", heads=12),
+        "last",
+        tokenizer=functools.partial(tokenizer, truncation=True, max_length=48),
+    )
+    extracted = extractor.extract([texts[start : start + 32] for start in range(0, 2400, 32)])
+    for n, k in ((600, 2), (2400, 2), (600, 12), (2400, 12)):
+        y = topics[:n] * k // 12
+        features = extracted[:n].with_labels(y)
+        probe = LinearProbe(torch.nn.Identity(), device=device, progress=False).fit(features)
+        grids = {name: head.report.alpha_curve.alphas for name, head in probe.heads.items()}
+
+        def loop(grids: dict[str, Any], features: FeatureSet = features) -> None:
+            for name, x in features.features.items():
+                RidgeClassifierCV(grids[name]).fit(x.numpy(), features.labels["y"].numpy())
+
+        seconds = interleaved(
+            {
+                "ours": functools.partial(probe.fit, features),
+                "our grid": functools.partial(loop, {it: grids[it].numpy() for it in grids}),
+                "its three alphas": functools.partial(loop, dict.fromkeys(grids, (0.1, 1, 10))),
+            }
+        )
+        ours = seconds.pop("ours")
+        ratios = {f"{name} ÷ ours": spent / ours for name, spent in seconds.items()}
+        yield {"texts": n, "classes": k, "ours, s": ours, **ratios}
 
 
 def memory(names: list[str], device: str) -> Iterator[Row]:

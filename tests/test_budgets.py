@@ -61,7 +61,7 @@ def test_a_fit_at_a_fixed_alpha(tf32):
 
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_solve_of_a_default_probe(monkeypatch, tf32):
-    (x, labels, _), solve = features(), layers.fit_readout
+    (x, labels, _), solve = features(), layers.fit_readouts
     with pretending("cuda", tf32=tf32) as counts:
         batches = list(zip(x.to("cuda").split(10_000), labels.split(10_000), strict=True))
 
@@ -70,7 +70,7 @@ def test_the_solve_of_a_default_probe(monkeypatch, tf32):
             counts.reset()
             solve(*arguments)
 
-        monkeypatch.setattr(layers, "fit_readout", counted)
+        monkeypatch.setattr(layers, "fit_readouts", counted)
         LinearProbe(nn.Identity()).fit(batches)
     assert counts.operations <= (1600 if tf32 else 850)
     assert counts.reads <= (30 if tf32 else 24)

@@ -148,7 +148,7 @@ def test_a_batch_of_draws_is_fitted_as_probes_of_its_rows_alone(shape):
         assert alpha == pytest.approx(probe.head.report.alpha, rel=1e-4)
         logits = probe.head(x) if probe.readouts.last().mixing is None else probe(x)
         torch.testing.assert_close(found, logits.softmax(1), atol=1e-4, rtol=0)
-    assert Episodes(torch.zeros(1, 4, 2)).units == [1.0]
+    assert Episodes(torch.zeros(1, 4, 2), 2).default_alphas(1) == [1.0]
 
 
 def test_two_backbones_are_compared_in_pairs():

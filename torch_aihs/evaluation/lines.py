@@ -36,13 +36,16 @@ def best_slope(
         at_targets: The weighted sum of the scores times the targets, which is all it needs of them.
     """
     spread = float(spread_of(scores, weight, is_softmax)) or 1.0
+    by_class = scores.T.contiguous()  # torch is slow along a short last axis
+    weighted = (by_class * weight).flatten()
+    target = float(at_targets)
 
     def derivative(power: float) -> float:
-        logits = scores * (10**power / spread)
+        logits = by_class * (10**power / spread)
         if offsets is not None:
-            logits += offsets
-        chances = logits.softmax(1) if is_softmax else logits.sigmoid_()
-        return float((weight @ chances.mul_(scores)).sum() - at_targets)
+            logits += offsets.expand_as(scores).T
+        chances = logits.softmax(0) if is_softmax else logits.sigmoid_()
+        return float(chances.flatten() @ weighted) - target
 
     low, high = _SPREADS
     at_low = at_high = None

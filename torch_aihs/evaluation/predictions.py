@@ -59,6 +59,8 @@ class Predictions(NamedTuple):
         return self.outputs.unbind(1) if self.outputs.ndim == 3 else [self.outputs]
 
     def at(self, kept: Tensor) -> "Predictions":
+        if kept.dtype == torch.bool and kept.all():
+            return self
         return Predictions(*(field[kept] for field in self))
 
 

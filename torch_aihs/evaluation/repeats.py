@@ -1,5 +1,6 @@
 """Finding the rows that are copies of others, which would leak into their own held-out scores."""
 
+import functools
 import math
 
 import numpy as np
@@ -71,8 +72,7 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
     """Sum the values' bits times random numbers. Integers wrap alike in any order."""
     bits = _BITS[matrix.element_size()]
     count = matrix.shape[1] * matrix.element_size() // bits.itemsize
-    drawn = np.random.default_rng(seed).integers(-(1 << 63), 1 << 63, count)
-    factors = torch.from_numpy(drawn).to(matrix.device)
+    factors = torch.from_numpy(_drawn(seed, count)).to(matrix.device)
     step = budget_of(matrix.device).cached_values // count + 1
     parts = []
     for index in rows.to(matrix.device).split(step):
@@ -81,6 +81,11 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
             values.add_(0.0)  # −0 becomes 0
         parts.append(values.flatten().view(bits).view(-1, count).mul(factors).sum(1))
     return torch.cat(parts).cpu()
+
+
+@functools.lru_cache(maxsize=16)
+def _drawn(seed: int, count: int) -> np.ndarray:
+    return np.random.default_rng(seed).integers(-(1 << 63), 1 << 63, count)
 
 
 def _joined(local: Tensor, ranks: Ranks) -> np.ndarray:
@@ -93,12 +98,17 @@ def _repeated(keys: np.ndarray) -> np.ndarray:
 
 
 def _are_among(keys: Tensor, others: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.isin(keys.numpy(), others))
+    """`others` are sorted."""
+    found = np.searchsorted(others, keys.numpy(), "right") > np.searchsorted(others, keys.numpy())
+    return torch.from_numpy(found)
 
 
 def _chance_of_a_match(x: Tensor, rows: Tensor, ranks: Ranks) -> float:
     """Return the chance that two rows are equal, if each feature were drawn by itself."""
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_COMPARED_ROWS]]
     pilot = torch.cat(ranks.gather(rows_of(x, rows).cpu().double()))
-    matches = torch.stack([(pilot == row).sum(0) for row in pilot]).sum(0)
-    return float((matches.double() / len(pilot) ** 2).prod())
+    ordered = pilot.T.sort().values.contiguous()
+    matches = torch.searchsorted(ordered, ordered, right=True) - torch.searchsorted(
+        ordered, ordered
+    )
+    return float((matches.sum(1).double() / len(pilot) ** 2).prod())

@@ -104,7 +104,7 @@ class Splitter:
 
     def predictions(self, parts: Sequence[Predictions]) -> Predictions | None:
         """Join all the ranks' predictions of weighted rows, and give each row its group."""
-        weighted = [part if part.weight.all() else part.at(part.weight > 0) for part in parts]
+        weighted = [part.at(part.weight > 0) for part in parts]
         whole = gathered(weighted, self.ranks)
         return None if whole is None else whole._replace(groups=self.groups.of(whole.rows))
 

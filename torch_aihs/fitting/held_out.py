@@ -42,8 +42,7 @@ class HeldOut:
     def _unexposed(self, found: Predictions | None) -> Predictions | None:
         if found is None:
             return None
-        may_score = self.splitter.grouping.may_score(found.rows)
-        return found if may_score.all() else found.at(may_score)
+        return found.at(self.splitter.grouping.may_score(found.rows))
 
     def _by_refits(self, n_rows: float) -> Predictions | None:
         splitter = self.splitter

@@ -78,7 +78,7 @@ def fit(
     if not options.keeps_held_out:
         return outcome
     alpha = outcome.solution.report.alpha
-    return outcome._replace(held_out=HeldOut(problem.splitter, options, alpha, of_search, _refit))
+    return outcome._replace(held_out=HeldOut(problem.splitter, options, alpha, of_search, refit))
 
 
 def fit_each_alpha(rows: Data, options: Options, alphas: Iterable[float]) -> Iterator[Solution]:
@@ -94,7 +94,7 @@ def fit_each_alpha(rows: Data, options: Options, alphas: Iterable[float]) -> Ite
         yield _reported(outcome, choice, notes=[]).solution
 
 
-def _refit(rows: Data, options: Options) -> Solution:
+def refit(rows: Data, options: Options) -> Solution:
     return fit(rows, options).solution
 
 

@@ -18,6 +18,9 @@ _LEFT_OUT_ROWS = 4096
 _LEFT_OUT_SIDE = 768
 # With so few features, a decomposition costs less than a pass, however many rows there are.
 _NARROW = 128
+# Up to this many, as attention's heads have, problems with the same labels share one search.
+_SHARED_SEARCH_FEATURES = 256
+_ALPHAS = 16  # about as many as a default grid has
 
 # With fewer rows for each feature, a sketch's steps gain too little.
 _LEAST_ROWS_PER_FEATURE = 3
@@ -97,6 +100,17 @@ def leaves_out_each(work: Workload) -> bool:
     side = min(work.n_rows, work.n_features)
     is_small = work.n_rows <= _LEFT_OUT_ROWS and side <= _LEFT_OUT_SIDE
     return is_small and forced("search", "spectrum") == "spectrum"
+
+
+def searches_together(n_rows: int, n_features: int) -> bool:
+    """True if such problems are so small that a search for each would be mostly overhead."""
+    is_small = n_rows <= _LEFT_OUT_ROWS and n_features <= _SHARED_SEARCH_FEATURES
+    return is_small and forced("search", "spectrum") == "spectrum"
+
+
+def problems_per_search(n_rows: int, n_features: int, n_targets: int, device: torch.device) -> int:
+    """Return how many such problems to search at a time."""
+    return 2 * budget_of(device).cached_values // (n_rows * (n_features + _ALPHAS * n_targets)) + 1
 
 
 def least_squares_plan(work: Workload, request: Request, search: Search | None) -> Plan:

@@ -1,18 +1,22 @@
 """Fitting a readout to each layer of a set: find the task, check the labels, and solve."""
 
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
-from torch_aihs.features.contents import Contents
+from torch_aihs.features.contents import Column, Contents
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.planning.budget import budget_of
+from torch_aihs.planning.planner import searches_together
 from torch_aihs.planning.refusals import require_room
 from torch_aihs.probing import codes, examples, labels, overlap
 from torch_aihs.probing.examples import Classes, Examples
@@ -20,7 +24,7 @@ from torch_aihs.probing.overlap import Sums
 from torch_aihs.probing.readout import Readout, Recipe
 from torch_aihs.probing.scoring import Trained, class_indices
 from torch_aihs.probing.task import balanced, infer_classes, infer_task, require_width, targets_of
-from torch_aihs.probing.training import fit_readout
+from torch_aihs.probing.training import Layer, fit_readouts
 
 
 class Goal(NamedTuple):
@@ -74,6 +78,19 @@ def prepared(contents: Contents, goal: Goal, loss: str, ranks: Ranks, say: Say) 
     return Training(rows, classes, task)
 
 
+def batches_of(
+    columns: Mapping[str, Column], n_rows: int, ranks: Ranks = ALONE
+) -> Iterator[list[str]]:
+    """Yield the layers that are fitted together: narrow ones, such as attention's heads."""
+    kinds = {name: (own.width, own.dtype, own.device) for name, own in columns.items()}
+    for (width, *_), like in itertools.groupby(columns, kinds.__getitem__):
+        names = list(like)
+        size = 1
+        if ranks.size == 1 and searches_together(n_rows, width):
+            size += budget_of().batch_values // (n_rows * width + 1)
+        yield from (names[start : start + size] for start in range(0, len(names), size))
+
+
 class Fitting(NamedTuple):
     """How the readouts are solved.
 
@@ -90,31 +107,40 @@ class Fitting(NamedTuple):
     may_overwrite: bool
 
     def readouts(self, training: Training, validation: Examples | None) -> dict[str, Readout]:
-        """Fit each layer's readout, with one layer's features in memory at a time."""
+        """Fit each layer's readout, with only one batch of layers' features in memory."""
         train, _, task = training
         ranks = self.ranks
         with ranks.together(), naming("n_classes" if self.goal.n_classes else "the labels"):
             require_room(max(map(train.width, train.names)), task.n_outputs, 1, self.device)
-        readouts = {}
+        readouts: dict[str, Readout] = {}
         with isolated(self.device):
             data = self._data(task, train)
             with naming("validation"):
                 held_out = None if validation is None else self._data(task, validation)
-            for name in train.names:
-                x = self._features(train, name, self.may_overwrite)
-                scored = None
-                if validation is not None and held_out is not None:
-                    with ranks.together(), naming("validation"):
-                        require_width(validation.width(name), x.shape[1])
-                    scored = held_out._replace(x=self._features(validation, name, False))
-                readout = Readout(
-                    x.shape[1], task, self.recipe, self.device, solving_dtype(x.dtype)
-                )
-                with naming(f"the features of {name or 'the backbone'}"):
-                    own = data._replace(x=x)
-                    fit_readout(readout, own, scored, self.recipe, ranks, self.is_compared)
-                readouts[name] = readout
+            for names in batches_of(train.contents.columns, len(train.y), ranks):
+                layers = [self._layer(name, training, data, validation, held_out) for name in names]
+                fit_readouts(layers, self.recipe, ranks, self.is_compared)
+                readouts |= {layer.name: layer.readout for layer in layers}
+                del layers  # before the next ones' features take their room
         return readouts
+
+    def _layer(
+        self,
+        name: str,
+        training: Training,
+        data: Data,
+        validation: Examples | None,
+        held_out: Data | None,
+    ) -> Layer:
+        x = self._features(training.examples, name, self.may_overwrite)
+        scored = None
+        if validation is not None and held_out is not None:
+            with self.ranks.together(), naming("validation"):
+                require_width(validation.width(name), x.shape[1])
+            scored = held_out._replace(x=self._features(validation, name, False))
+        dtype = solving_dtype(x.dtype)
+        readout = Readout(x.shape[1], training.task, self.recipe, self.device, dtype)
+        return Layer(name, readout, data._replace(x=x), scored)
 
     def _data(self, task: Task, rows: Examples) -> Data:
         data = targets_of(task, rows, self.ranks)

@@ -1,5 +1,6 @@
-"""Fitting one layer's readout: standardise, solve, hold out, calibrate and score."""
+"""Fitting layers' readouts: standardise, solve, hold out, calibrate and score."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.evaluation.task import Task
 from torch_aihs.fitting.held_out import HeldOut, predictions_on
 from torch_aihs.fitting.options import Loss, Options, check_options, require_agreement
-from torch_aihs.fitting.path import fit
+from torch_aihs.fitting.path import Fit, fit
 from torch_aihs.fitting.solution import Solution
+from torch_aihs.fitting.together import fit_together
 from torch_aihs.inputs.data import Data, require_finite
+from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.targets import class_totals
 from torch_aihs.nn.head import set_solution
 from torch_aihs.planning.budget import budget_of
@@ -39,24 +42,52 @@ class _Scaling(NamedTuple):
     spread: Tensor
 
 
-def fit_readout(
-    readout: Readout,
-    data: Data,
-    validation: Data | None,
-    recipe: Recipe,
-    ranks: Ranks,
-    is_compared: bool,
-) -> None:
-    """Fill a blank readout. Standardising overwrites the features, which must be our own copy.
+class Layer(NamedTuple):
+    """A blank readout, and its rows. Standardising overwrites their features."""
+
+    name: str
+    readout: Readout
+    data: Data
+    validation: Data | None
+
+    def naming(self) -> contextlib.AbstractContextManager[None]:
+        return naming(f"the features of {self.name or 'the backbone'}")
+
+
+def fit_readouts(layers: list[Layer], recipe: Recipe, ranks: Ranks, is_compared: bool) -> None:
+    """Fill the readouts of layers that have one width and dtype, each as if it were alone.
 
     Args:
-        is_compared: Whether it needs a held-out score, on as many rows as are cheap. That has no
+        is_compared: Whether each needs a held-out score, on as many rows as are cheap. That has no
             bearing on its weights or its calibration.
     """
+    device = layers[0].readout.head.weight.device
+    # Once, for all of a layer's fits.
+    layers = [
+        own._replace(data=own.data._replace(x=uploaded(own.data.x, device))) for own in layers
+    ]
+    scalings = []
+    for layer in layers:
+        with layer.naming():
+            scalings.append(_standardise(layer, recipe, ranks) if recipe.standardize else None)
+    with layers[0].naming():
+        options = _options(layers[0], recipe, ranks)
+    shared = fit_together([layer.data for layer in layers], options)
+    for layer, scaling, outcome in zip(layers, scalings, shared, strict=True):
+        with layer.naming():
+            own_options = (
+                options if layer is layers[0] or outcome else _options(layer, recipe, ranks)
+            )
+            _fill(layer, outcome or fit(layer.data, own_options), scaling, ranks, is_compared)
+
+
+def _fill(
+    layer: Layer, outcome: Fit, scaling: _Scaling | None, ranks: Ranks, is_compared: bool
+) -> None:
+    """Calibrate a fit and score it, and put it all in the readout."""
+    _, readout, data, validation = layer
     task = readout.task
-    data = data._replace(x=uploaded(data.x, readout.head.weight.device))  # once, for all its fits
-    scaling = _standardise(readout, data, validation, recipe, ranks) if recipe.standardize else None
-    solution, held_out, _ = fit(data, _options(readout, validation, recipe, ranks))
+    solution, held_out, _ = outcome
     assert held_out is not None
 
     frequencies = None
@@ -94,7 +125,8 @@ def loss_of(name: str, task_name: str) -> Loss:
     return Loss.SOFTMAX if task_name == "classification" else Loss.SIGMOID
 
 
-def _options(readout: Readout, validation: Data | None, recipe: Recipe, ranks: Ranks) -> Options:
+def _options(layer: Layer, recipe: Recipe, ranks: Ranks) -> Options:
+    _, readout, _, validation = layer
     weight = readout.head.weight
     k, d = weight.shape
     task_name = readout.task.name if k > 1 else "multilabel"  # a single output is a sigmoid's
@@ -119,9 +151,8 @@ def _options(readout: Readout, validation: Data | None, recipe: Recipe, ranks: R
     return dataclasses.replace(options, keeps_held_out=True)
 
 
-def _standardise(
-    readout: Readout, data: Data, validation: Data | None, recipe: Recipe, ranks: Ranks
-) -> _Scaling:
+def _standardise(layer: Layer, recipe: Recipe, ranks: Ranks) -> _Scaling:
+    _, readout, data, validation = layer
     weight = readout.head.weight
     design = StoredDesign(data, weight.dtype, True, weight.device, ranks, recipe.progress)
     moments = design.moments

@@ -100,6 +100,11 @@ def _from_all_ranks(design: StoredDesign, part: Part, places: Tensor) -> Part:
     return Part(numbers[order], *(column[order].to(design.device) for column in columns))
 
 
+def sampled_rows(n_rows: int, count: int) -> Tensor:
+    numbers = np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False)
+    return torch.from_numpy(np.sort(numbers))
+
+
 def sample_of(design: StoredDesign, count: int, columns: Tensor) -> tuple[Tensor, Tensor]:
     """Return these columns of `count` weighted rows, and their weights, in float64 on the host.
 
@@ -107,8 +112,7 @@ def sample_of(design: StoredDesign, count: int, columns: Tensor) -> tuple[Tensor
     """
     weight = weights_of(design.data).cpu()
     weighted = weight.nonzero()[:, 0]
-    numbers = np.random.default_rng(0).choice(design.n_rows, min(count, design.n_rows), False)
-    places = torch.from_numpy(np.sort(numbers)) - design.ranks.count_before(len(weighted))
+    places = sampled_rows(design.n_rows, count) - design.ranks.count_before(len(weighted))
     rows = weighted[places[(places >= 0) & (places < len(weighted))]]
     shares = design.gathered((submatrix(design.data.x, rows, columns).cpu().double(), weight[rows]))
     return torch.cat([x for x, _ in shares]), torch.cat([weight for _, weight in shares])

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.distributed.ranks import ALONE
 from torch_aihs.evaluation.calibration import Frequencies, fit_calibration
+from torch_aihs.evaluation.groups import Groups
 from torch_aihs.evaluation.mixing import can_mix
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.task import Task
@@ -57,7 +59,13 @@ def few_shot_outputs(
 
 def _ridge(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, float]]:
     y = torch.nn.functional.one_hot(labels, k).to(x.dtype)
-    alphas, left_out = zip(*Episodes(x).ridge_choices(y), strict=True)
+    episodes = Episodes(x, k)
+    alphas = episodes.default_alphas()
+    left_out: list[Tensor | None] = [None] * len(x)
+    if len(labels) > k:  # or else a left-out row's class would be missing
+        chosen = episodes.ridge_choices(labels, Groups(Data(x[0], labels, None, k), ALONE))
+        alphas = [own.alpha for own in chosen]
+        left_out = [own.left_out for own in chosen]
     # A batch shares its alpha, so each problem is scaled until its own is 1.
     scale = x.new_tensor(alphas).rsqrt()[:, None, None]
     solution = lstsq(x * scale, y.expand(len(x), -1, -1), alpha=1.0, fit_intercept=True)
@@ -84,12 +92,12 @@ def _mixed(
 def _logistic(x: Tensor, labels: Tensor, k: int) -> list[tuple[Tensor, Tensor, float]]:
     """Fit one draw at a time, each with its folds as a batch."""
     is_one_shot = len(labels) == k  # and so leaves nothing to hold out
-    units = Episodes(x).units if is_one_shot else [None] * len(x)
+    alphas = Episodes(x, k).default_alphas(LOGISTIC_SHARE) if is_one_shot else [None] * len(x)
     fits = []
-    for own, unit in zip(x, units, strict=True):
+    for own, alpha in zip(x, alphas, strict=True):
         options = check_options(
             Loss.SOFTMAX,
-            "auto" if unit is None else LOGISTIC_SHARE * unit,
+            alpha or "auto",
             None,
             n_features=x.shape[2],
             n_targets=k,

@@ -29,8 +29,8 @@ from torch_aihs.kernels.modes import isolated
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.probing import examples, overlap, sets
 from torch_aihs.probing.examples import Examples
-from torch_aihs.probing.layers import Fitting, Goal, Training, prepared
-from torch_aihs.probing.readout import Recipe
+from torch_aihs.probing.layers import Fitting, Goal, Training, batches_of, prepared
+from torch_aihs.probing.readout import Readout, Recipe
 from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import require_width, targets_of
 from torch_aihs.rows.source import uploaded
@@ -124,13 +124,13 @@ def sweep(
             studies[labels] = _Study(fitted, scored, labels, options, doubts)
     total = len(studies) * len(fitted.columns)
     with tqdm(total=total, desc="sweep", unit="fit", disable=not progress, leave=False) as bar:
-        for layer in fitted.columns:
-            columns = _columns_of(layer, fitted, scored, options, len(studies))
+        for layers in batches_of(fitted.columns, max(own.n_rows for own in studies.values())):
+            columns = {it: _columns_of(it, fitted, scored, options, len(studies)) for it in layers}
             for labels, study in studies.items():
                 with naming(f"the labels {labels!r}"):
-                    study.add(layer, *columns)
-                bar.update()
-            del columns  # before the next layer's take their room
+                    study.add(columns)
+                bar.update(len(layers))
+            del columns  # before the next layers' take their room
     return SweepResult([row for study in studies.values() for row in study.finished()])
 
 
@@ -182,6 +182,7 @@ class _Study:
         rows = scored_rows(test, overlap.sums_if_named(test), trained, checks, ALONE, doubts.say)
         _require_several(len(rows.y), "examples")
 
+        self.n_rows = len(training.examples.y)
         self._training = training
         self._metric = _checked_metric(options.metric, trained)
         self._task, self._test = _with_new_classes(training.task, rows)
@@ -198,18 +199,27 @@ class _Study:
         self._rows: list[ScoredRow] = []
         self._shuffled: list[Tensor] = []
 
-    def add(self, layer: str, of_train: Column, of_test: Column) -> None:
-        train = _with_column(self._training.examples, layer, of_train)
-        with naming(f"the test features of {layer or 'the backbone'}"):
-            require_width(self._test.width(layer), train.width(layer))
-            test = _with_column(self._test, layer, of_test).features(layer)
-            require_finite("x", test)
-        device = self._options.device or train.contents.columns[layer].device
+    def add(self, columns: dict[str, tuple[Column, Column]]) -> None:
+        """Fit and score a batch of layers, given each one's training and test features."""
+        train = _with_columns(self._training.examples, {it: own[0] for it, own in columns.items()})
+        test = _with_columns(self._test, {it: own[1] for it, own in columns.items()})
+        device = self._options.device or next(iter(train.contents.columns.values())).device
+        readouts = {} if self._options.shots else self._readouts(train, device)
+        for layer in columns:
+            with naming(f"the test features of {layer or 'the backbone'}"):
+                require_width(test.width(layer), train.width(layer))
+                x = test.features(layer)
+                require_finite("x", x)
+            self._score(layer, readouts.get(layer), x, device)
+
+    def _score(
+        self, layer: str, readout: Readout | None, test: Tensor, device: torch.device
+    ) -> None:
         with isolated(device):
             fits = (
                 self._few_shot(layer, test, device)
-                if self._options.shots
-                else [self._whole(layer, train, test, device)]
+                if readout is None
+                else [self._whole(readout, test)]
             )
             for fit in fits:
                 outputs = torch.stack(fit.outputs).transpose(0, 1)
@@ -229,15 +239,17 @@ class _Study:
                 row["p_value"] = p_value
         return self._rows
 
-    def _whole(self, layer: str, train: Examples, test: Tensor, device: torch.device) -> _Fit:
+    def _readouts(self, train: Examples, device: torch.device) -> dict[str, Readout]:
         options = self._options
         recipe = Recipe(options.loss, "auto", None, options.standardize, progress=False)
         fitting = Fitting(self._goal, recipe, device, ALONE, is_compared=False, may_overwrite=False)
-        readout = fitting.readouts(self._training._replace(examples=train), None)[layer]
+        return fitting.readouts(self._training._replace(examples=train), None)
+
+    def _whole(self, readout: Readout, test: Tensor) -> _Fit:
         assert readout.head.report is not None
         alpha = readout.head.report.alpha
         alpha = _typical(alpha.tolist() if isinstance(alpha, Tensor) else [alpha])
-        return _Fit(None, [readout.outputs(readout(test))], alpha, len(train.y))
+        return _Fit(None, [readout.outputs(readout(test))], alpha, self.n_rows)
 
     def _few_shot(self, layer: str, test: Tensor, device: torch.device) -> Iterator[_Fit]:
         options = self._options
@@ -283,10 +295,10 @@ class _Study:
         return row
 
 
-def _with_column(rows: Examples, layer: str, column: Column) -> Examples:
+def _with_columns(rows: Examples, columns: dict[str, Column]) -> Examples:
     """Return the examples with these features alone."""
-    contents = rows.contents.regrouped({layer: [layer]})
-    return rows._replace(contents=contents._replace(columns={layer: column}))
+    contents = rows.contents.regrouped({layer: [layer] for layer in columns})
+    return rows._replace(contents=contents._replace(columns=columns))
 
 
 def _checked_metric(metric: str | None, trained: Trained) -> str:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.sparse import rows_of
-from torch_aihs.kernels.transfer import to_device
+from torch_aihs.kernels.transfer import sent, to_device
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.design import Design
-from torch_aihs.rows.parts import sample_of
+from torch_aihs.rows.parts import sample_of, sampled_rows
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.tuning.scoring import has_one_class_a_row
 
@@ -33,30 +33,32 @@ class Bulk(NamedTuple):
 
     centre: Tensor
     scale: Tensor  # which keeps a few large columns from hiding the others
-    radius: float
+    radius: Tensor
     far_say: float  # of a far row, in ordinary rows
 
     @classmethod
     def of(cls, design: StoredDesign) -> Self | None:
         """Estimate it from a sample. Return None if most rows are equal."""
         sample, _ = sample_of(design, _SAMPLED_ROWS, torch.arange(design.n_features, device="cpu"))
-        centre = _medians(sample)
-        gaps = sample.sub_(centre).abs_()
-        spreads = gaps.mean(0)
-        if not spreads.any():
-            return None
-        scale = _medians(gaps).clamp(min=spreads[spreads > 0].median()).reciprocal()
-        distances = torch.linalg.vector_norm(gaps.mul_(scale), dim=1)
-        radius = float(distances.quantile(_MOST_ROWS, interpolation="lower"))
-        centre, scale = to_device(design.device, centre, scale)
-        far_say = min(max(design.n_rows / _ROWS_PER_SAY, 1), _OUTSIDE**2)
-        return cls(centre, scale, radius, far_say) if radius else None
+        ball = _ball_of(sample)
+        return None if ball[-1].isinf() else cls._on(design.device, ball, design.n_rows)
+
+    @classmethod
+    def of_each(cls, x: Tensor) -> Self:
+        """Estimate one for each problem of a batch, of shape (problems, rows, features)."""
+        rows = sent(sampled_rows(x.shape[1], _SAMPLED_ROWS), x.device)
+        return cls._on(x.device, _ball_of(x[:, rows].cpu().double()), x.shape[1])
+
+    @classmethod
+    def _on(cls, device: torch.device, ball: tuple[Tensor, ...], n_rows: int) -> Self:
+        centre, scale, radius = to_device(device, *ball)
+        return cls(centre, scale, radius, min(max(n_rows / _ROWS_PER_SAY, 1), _OUTSIDE**2))
 
     def says(self, x: Tensor) -> Tensor:
         """Return what multiplies the weights of this dense block's rows: 1, or less if outside."""
         dtype = torch.promote_types(x.dtype, torch.float32)
         gaps = (x.to(self.centre.device) - self.centre.to(dtype)).mul_(self.scale.to(dtype))
-        distances = torch.linalg.vector_norm(gaps, dim=1).double() / self.radius
+        distances = torch.linalg.vector_norm(gaps, dim=-1).double() / self.radius
         says = (self.far_say / distances.square()).clamp(min=_LEAST_SAY)
         return says.where(distances > _OUTSIDE, 1)
 
@@ -66,9 +68,22 @@ class Bulk(NamedTuple):
         return torch.cat([self.says(rows_of(x, block)) for block in blocks]).cpu()
 
 
+def _ball_of(sample: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the centre, the scale and the radius, which is infinite if most rows are equal."""
+    centre = _medians(sample)
+    gaps = sample.sub_(centre).abs_()
+    spreads = gaps.mean(-2, keepdim=True)
+    typical = spreads.where(spreads > 0, torch.nan).nanmedian(-1, keepdim=True).values
+    scale = _medians(gaps).clamp(min=typical.nan_to_num(1)).reciprocal()
+    distances = torch.linalg.vector_norm(gaps.mul_(scale), dim=-1)
+    radius = distances.quantile(_MOST_ROWS, -1, keepdim=True, interpolation="lower")
+    return centre, scale, radius.where(radius > 0, torch.inf)
+
+
 def _medians(values: Tensor) -> Tensor:
     """Return each column's median. NumPy's sort finds them several times as fast as torch."""
-    return torch.from_numpy(np.sort(values.T.contiguous().numpy())[:, (len(values) - 1) // 2])
+    ordered = np.sort(values.mT.contiguous().numpy())
+    return torch.from_numpy(ordered[..., None, :, (values.shape[-2] - 1) // 2])
 
 
 def bulk_for_ridge(scored: Design, are_classes: bool) -> Bulk | None:

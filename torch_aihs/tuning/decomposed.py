@@ -17,7 +17,7 @@ from torch_aihs.tuning.validators import Validator
 # How far below its unit the default grid starts.
 FIRST_DECADES = 3
 # An eigenvalue this many times below the grid hardly shows in its scores.
-_GAP = 10
+GAP = 10
 # A fit that leaves less than this share of the variance is not worth a warning,
 _LITTLE_LEFT = 1e-6
 # and rounding alone can seem to explain a little of it.
@@ -79,7 +79,7 @@ def _may_gain_below(tried: Tried, per_target: bool) -> bool:
     bottom = tried.trial.alphas[0]
     if bottom < tried.least_alpha or _is_exact_fit(tried):
         return False
-    has_gap = tried.least_eigenvalue < bottom / _GAP
+    has_gap = tried.least_eigenvalue < bottom / GAP
     return has_gap or is_falling_at_bottom(tried.best, tried.scores, per_target)
 
 

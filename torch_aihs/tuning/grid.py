@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_aihs.kernels.transfer import sent
 from torch_aihs.rows.design import Design
-from torch_aihs.rows.parts import sample_of
+from torch_aihs.rows.parts import sample_of, sampled_rows
 from torch_aihs.rows.stored import StoredDesign
 
 # How far below its unit a least-squares search may go.
@@ -26,7 +27,7 @@ _TOP_MULTIPLE = 100
 # squares is cut to this multiple of the typical one.
 _LARGEST_FEATURE = 1e6
 # Below this share of the largest, an eigenvalue is rounding.
-_NULL = 1e-13
+NULL = 1e-13
 # The rows that estimate the unit: where it only places the grid, and where the classes have so
 # few examples that it is likely to be chosen.
 _ROUGH_ROWS = 256
@@ -52,30 +53,59 @@ class Lattice(NamedTuple):
 
 def lattice_of(design: Design, are_classes: bool) -> Lattice:
     if isinstance(design, StoredDesign):
-        may_be_chosen = (
-            are_classes and design.n_effective < _EXAMPLES_TO_SPARE_UNIT * design.n_targets
-        )
-        median = _of_sample(design, _CLOSE_ROWS if may_be_chosen else _ROUGH_ROWS)
+        n_classes = design.n_targets if are_classes else 0
+        median = _of_sample(design, _rows_for_unit(design.n_effective, n_classes))
     else:
         gram = design.scatter().xx
         scale = _shrinking(gram.diagonal())
-        median = _median_eigenvalue(gram * scale * scale[:, None])
+        median = float(_median_eigenvalue(gram * scale * scale[:, None]))
     trace = float(design.host_moments.x_squares.sum())
     numbers = torch.tensor([median or trace or 1.0, trace], dtype=torch.float64, device="cpu")
     return Lattice(*design.read(numbers))
+
+
+def lattices_of(x: Tensor, squares: Tensor, values: Tensor, n_classes: int) -> list[Lattice]:
+    """Return the same for a batch of centred problems, of shape (problems, rows, features).
+
+    Args:
+        squares, values: Each one's columns' sums of squares, and its eigenvalues, on the host.
+    """
+    n = x.shape[1]
+    rows = sampled_rows(n, _rows_for_unit(n, n_classes))
+    scale = _shrinking(squares)
+    if len(rows) == n and (scale == 1).all():
+        medians = _median_of_clear(values)
+    else:
+        sample = x[:, sent(rows, x.device)].cpu()
+        sample = (sample - sample.mean(1, keepdim=True)) * scale[:, None]
+        n_varying = (squares > 0).sum(1)
+        growth = n_varying.clamp(min=n).double() / n_varying.clamp(min=len(rows))
+        medians = _median_eigenvalue(smaller_gram(sample)) * growth
+    pairs = zip(medians.tolist(), squares.sum(1).tolist(), strict=True)
+    return [Lattice(median or trace or 1.0, trace) for median, trace in pairs]
+
+
+def smaller_gram(x: Tensor) -> Tensor:
+    return x @ x.mT if x.shape[-2] < x.shape[-1] else x.mT @ x
+
+
+def _rows_for_unit(n_rows: float, n_classes: int) -> int:
+    return _CLOSE_ROWS if n_rows < _EXAMPLES_TO_SPARE_UNIT * n_classes else _ROUGH_ROWS
 
 
 def _of_sample(design: StoredDesign, n_sampled: int) -> float:
     """Estimate the median eigenvalue from some rows. It is exact if they are all of X."""
     squares = design.host_moments.x_squares
     varying = (design.agreed(squares) > 0).nonzero()[:, 0]
+    if not len(varying):
+        return 0.0
     drawn = np.random.default_rng(0).permutation(len(varying))[:_MOST_COLUMNS]
     columns = varying[np.sort(drawn)]
     x, weight = sample_of(design, n_sampled, columns)
     if design.fit_intercept:
         x = x - weight @ x / weight.sum()
     x = x * weight.sqrt()[:, None] * _shrinking(squares[columns])
-    median = _median_eigenvalue(x @ x.T if len(x) < len(columns) else x.T @ x)
+    median = float(_median_eigenvalue(smaller_gram(x)))
     # The median grows with the mean weight, and with the longer side of X.
     mean_weight = float(design.host_moments.weight) / design.n_rows
     growth = max(design.n_rows, len(varying)) / max(x.shape)
@@ -83,12 +113,15 @@ def _of_sample(design: StoredDesign, n_sampled: int) -> float:
 
 
 def _shrinking(squares: Tensor) -> Tensor:
-    typical = squares.where(squares > 0, torch.nan).nanmedian()
+    typical = squares.where(squares > 0, torch.nan).nanmedian(-1, keepdim=True).values
     return (_LARGEST_FEATURE * typical / squares).nan_to_num(1).clamp(max=1).sqrt()
 
 
-def _median_eigenvalue(matrix: Tensor) -> float:
+def _median_eigenvalue(matrix: Tensor) -> Tensor:
+    return _median_of_clear(torch.linalg.eigvalsh(matrix).cpu())
+
+
+def _median_of_clear(ascending: Tensor) -> Tensor:
     """Return the median of the non-zero eigenvalues, or 0 if there are none."""
-    values = torch.linalg.eigvalsh(matrix).cpu()
-    clear = values[values > _NULL * values[-1:].sum()]
-    return float(clear.median()) if len(clear) else 0.0
+    clear = ascending.where(ascending > NULL * ascending[..., -1:], torch.nan)
+    return clear.nanmedian(-1).values.nan_to_num(0)

@@ -135,7 +135,7 @@ class _Attempt:
         n_targets = len(self._targets.importance)
         lattice = lattice_of(design, are_classes)
         grid = lattice.values(MOST_DECADES)
-        rule = ridge_rule(design, lattice.unit, n_rows, n_scored * n_targets, are_classes)
+        rule = ridge_rule(design.n_targets, lattice.unit, n_rows, n_scored * n_targets, are_classes)
         lower = round(math.log(design.n_rows / design.n_features, _ROWS_PER_PLACE))
         start = grid.index(lattice.unit) - min(max(lower, 0), _LOWEST_START)
         found = ProjectedSearch(self._system, grid, rule, start).run()

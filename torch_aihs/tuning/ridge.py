@@ -69,7 +69,9 @@ def _choose_exactly(
     n_rows = (validation or design).n_effective
     n_scored = n_rows * validator.share
     lattice = lattice_of(design, are_classes)
-    rule = ridge_rule(design, lattice.unit, n_rows, n_scored * design.n_targets, are_classes)
+    rule = ridge_rule(
+        design.n_targets, lattice.unit, n_rows, n_scored * design.n_targets, are_classes
+    )
     rule = rule._replace(per_target=search.per_target)
     is_automatic = isinstance(search, Automatic)
     trial = Trial(design, list(search.grid or lattice.values(FIRST_DECADES)), scoring)

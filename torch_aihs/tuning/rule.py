@@ -63,7 +63,7 @@ class Rule(NamedTuple):
 
 
 def ridge_rule(
-    design: Design, unit: float, n_rows: float, n_scores: float, are_classes: bool
+    n_targets: int, unit: float, n_rows: float, n_scores: float, are_classes: bool
 ) -> Rule:
     """Return the rule of least squares.
 
@@ -72,7 +72,7 @@ def ridge_rule(
     if not are_classes:
         return Rule()
     standard_error = 1 / math.sqrt(n_scores)  # of a correlation
-    if has_few_examples(n_rows, design.n_targets):
+    if has_few_examples(n_rows, n_targets):
         return Rule(tolerance=standard_error, default=DEFAULT_SHARE * unit)
     return Rule(tolerance=_CLOSE * standard_error)
 

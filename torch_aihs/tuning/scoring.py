@@ -165,9 +165,9 @@ def has_one_class_a_row(design: StoredDesign) -> bool:
     return design.n_targets > 2 and _threshold_of(design) is None
 
 
-def with_unit_rows(scores: Tensor) -> Tensor:
-    """Scale the last axis to unit length. A row that holds only rounding becomes zero."""
-    lengths = scores.square().sum(-1, keepdim=True).sqrt()
+def with_unit_rows(scores: Tensor, dim: int = -1) -> Tensor:
+    """Scale the classes' axis to unit length. A row that holds only rounding becomes zero."""
+    lengths = scores.square().sum(dim, keepdim=True).sqrt()
     return scores / lengths.where(lengths > metrics.SCORE_NOISE, torch.inf)
 
 

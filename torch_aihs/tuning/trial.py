@@ -33,7 +33,7 @@ _BYTES_PER_SCORE = 64
 # Beyond these, an alpha's square would leave the range of float32.
 _FLOAT32_ALPHAS = 1e-25, 1e30
 # Up to this condition number, the spectrum of all the rows gives a fold's errors to six digits.
-_MOST_CONDITION = 1e10
+MOST_CONDITION = 1e10
 
 
 class Trial:
@@ -135,7 +135,7 @@ class Trial:
         if len(self.alphas) * len(split.test) ** 2 > budget_of(design.device).copied_values:
             return False
         values = self.factor.spectrum.values
-        return design.read(values[-1] < _MOST_CONDITION * (values[0] + self.alphas[0]))
+        return design.read(values[-1] < MOST_CONDITION * (values[0] + self.alphas[0]))
 
     def leave_out(self, parts: Iterable[tuple[Part, int]], scorer: Scorer) -> None:
         """Add fitted rows. Each part comes with the size of the groups that are left out."""

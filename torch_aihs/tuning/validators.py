@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.evaluation import metrics
+from torch_aihs.evaluation.groups import Groups
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.splits import Split
 from torch_aihs.evaluation.splitter import Folds, Splitter
@@ -21,7 +22,7 @@ from torch_aihs.tuning.scoring import (
 from torch_aihs.tuning.trial import Trial
 
 # A group beyond both this and half the features is quicker to refit without than to solve for.
-_SOLVED_ROWS = 128
+SOLVED_ROWS = 128
 # Standard errors of generalised cross-validation that are added to it before it is compared.
 _CAUTION = 2.0
 # The `spread` of a χ² with two degrees of freedom.
@@ -93,11 +94,11 @@ class LeavingOut(Validator):
     def __init__(self, design: StoredDesign, splitter: Splitter) -> None:
         splitter.require_several_groups()
         groups = splitter.groups
-        self.name = "leave-one-out" if groups.are_rows else "leave-one-group-out"
+        self.name = name_of_leaving_out(groups)
         self.holds_out_rows = groups.are_rows
         self._design = design
         self._splitter = splitter
-        self._is_small = groups.sizes <= max(_SOLVED_ROWS, design.n_features // 2)
+        self._is_small = groups.sizes <= max(SOLVED_ROWS, design.n_features // 2)
 
     def scores(self, trial: Trial) -> Scores:
         scorer = trial.scorer(self._design)
@@ -142,6 +143,10 @@ class LeavingOut(Validator):
         most_rows = min(most_rows, budget_of().block_values // (len(trial.alphas) * largest))
         batches = groups.batches(marked, most_rows)
         trial.leave_out(whole_groups(self._design, batches, groups.first), scorer)
+
+
+def name_of_leaving_out(groups: Groups) -> str:
+    return "leave-one-out" if groups.are_rows else "leave-one-group-out"
 
 
 class Generalised(Validator):
