@@ -40,8 +40,8 @@ from torch_aihs.solvers import (
 
 
 @pytest.fixture(autouse=True)
-def _twins(monkeypatch):
-    """Every other device runs the twins."""
+def _in_torch(monkeypatch):
+    """Every other device runs torch's own passes."""
     monkeypatch.setenv("TORCH_AIHS_KERNELS", "torch")
 
 

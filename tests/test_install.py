@@ -34,7 +34,7 @@ needs_git = pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git c
 
 
 @needs_git
-def test_without_a_compiler_the_twins_serve(tmp_path):
+def test_without_a_compiler_torch_serves(tmp_path):
     source = f"git+{ROOT.as_uri()}"
     assert backend_after_installing(source, tmp_path, CC="/absent", CXX="/absent") == "torch"
 

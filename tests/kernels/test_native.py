@@ -128,7 +128,7 @@ def installed(monkeypatch):
         (([],), "torch"),
     ],
 )
-def test_the_default_is_never_a_backend_that_loses_to_the_twins(installed, machine, expected):
+def test_the_default_is_never_a_backend_that_loses_to_torch(installed, machine, expected):
     installed(*machine)
     assert backend() == expected
 
@@ -136,7 +136,7 @@ def test_the_default_is_never_a_backend_that_loses_to_the_twins(installed, machi
 def test_kernels_are_missing_only_if_none_was_built_and_no_backend_was_forced(
     installed, monkeypatch
 ):
-    installed(["generic"], capability="AVX2")  # built, but slower than the twins
+    installed(["generic"], capability="AVX2")  # built, but slower than torch
     assert backend() == "torch"
     assert not native.is_missing_kernels()
     installed([])

@@ -64,11 +64,11 @@ def extended_precision(x, y):
 
 
 @pytest.fixture(
-    params=["kernels", "twins", pytest.param("GPU", marks=pytest.mark.slow), "GPU with TF32"]
+    params=["kernels", "torch", pytest.param("GPU", marks=pytest.mark.slow), "GPU with TF32"]
 )
 def kernels(request, monkeypatch):
     """A pretend GPU rounds as a real one does, and takes the half-precision path at any size."""
-    if request.param == "twins":
+    if request.param == "torch":
         monkeypatch.setenv("TORCH_AIHS_KERNELS", "torch")
     elif "GPU" in request.param:
         dtype = request.node.callspec.params.get("dtype")
