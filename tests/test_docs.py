@@ -6,7 +6,9 @@ from tests.examples import EXAMPLE, agree, outputs
 from torch_aihs.kernels.native import available_backends
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The pages that download a model.
+REAL = {ROOT / "README.md": "facebook/dinov2-small", ROOT / "docs/text.md": "distilbert/distilgpt2"}
+PAGES = [ROOT / "CONTRIBUTING.md", *sorted(set((ROOT / "docs").glob("*.md")) - set(REAL))]
 
 
 def assert_shows_what_it_prints(page):
@@ -29,12 +31,13 @@ def test_the_examples_print_what_the_page_shows(page):
 
 
 @pytest.mark.slow
-def test_the_readme_shows_a_real_models_scores():
+@pytest.mark.parametrize("page", REAL, ids=lambda it: it.stem)
+def test_a_page_shows_a_real_models_results(page):
     try:
-        pytest.importorskip("transformers").AutoModel.from_pretrained("facebook/dinov2-small")
+        pytest.importorskip("transformers").AutoModel.from_pretrained(REAL[page])
     except OSError as error:
         pytest.skip(f"the model could not be downloaded: {error}")
-    assert_shows_what_it_prints(ROOT / "README.md")
+    assert_shows_what_it_prints(page)
 
 
 @pytest.mark.parametrize(
