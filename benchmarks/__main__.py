@@ -11,6 +11,7 @@ from benchmarks import (
     choice,
     default_call,
     devices,
+    encoding,
     figures,
     fits,
     kernels,
@@ -34,6 +35,8 @@ _SUITES += [
     probing.extraction,
     probing.sweeps,
     probing.heads,
+    encoding.encoding,
+    encoding.voxels,
     choice.choice,
     default_call.default,
     shapes.shapes,
@@ -42,7 +45,7 @@ _SUITES += [
     normal_equations.compiled,
 ]
 SUITES = {suite.__name__: suite for suite in _SUITES}
-_USUAL = ["default", "peers", "shapes", "hadamard", "uncompiled", "compiled", "devices"]
+_USUAL = ["default", "peers", "shapes", "hadamard", "uncompiled", "compiled", "devices", "encoding"]
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
 
@@ -67,6 +70,7 @@ def main() -> None:
             *choice.LOSSES,
             *default_call.CASES,
             *small_logistic.CASES,
+            *encoding.CASES,
         ],
         default=[],
     )

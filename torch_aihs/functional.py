@@ -22,6 +22,7 @@ from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.planning.refusals import require_problems
 from torch_aihs.solvers import AoptIHS, Solver
 from torch_aihs.solvers.descent import Callback
+from torch_aihs.tuning.search import AlphaSearch
 
 __all__ = ["Solution", "lstsq"]
 
@@ -111,7 +112,7 @@ def _eager(
         x = as_features(x)
         y = as_tensor("y", y)
         ids = None if groups is None else group_ids.encode(groups)
-        inputs = _checked_inputs(x, y, weight, ids)
+        inputs = _checked_inputs(x, y, weight, ids, isinstance(alpha, AlphaSearch))
         *batch, _, d = inputs.x.shape
         k = inputs.y.shape[-1]
         dtype = _dtype_of(x, y, dtype_of_integers)
@@ -150,12 +151,12 @@ def _eager(
 
 
 def _checked_inputs(
-    x: Tensor, y: Tensor, weight: ArrayLike | None, groups: Tensor | None
+    x: Tensor, y: Tensor, weight: ArrayLike | None, groups: Tensor | None, is_searched: bool
 ) -> Inputs:
     if weight is not None:
         weight = as_tensor("sample_weight", weight)
     inputs = broadcast(x, y, weight, groups)
-    require_problems(inputs.x, inputs.y)
+    require_problems(inputs.x, inputs.y, is_searched)
     return inputs
 
 

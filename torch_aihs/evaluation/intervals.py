@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.evaluation.metrics import METRICS
+from torch_aihs.evaluation.metrics import METRICS, OF_AMOUNTS
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.spread import NORMAL_QUANTILE, Spread, Uncertainty
 from torch_aihs.evaluation.task import Task
 
-_OF_AMOUNTS = "mse", "r2"
 # With fewer errors, or successes, Wilson's interval claims too surely that there are some.
 _FEW_EVENTS = 3.5
+_NEARLY_ONE = 1 - 1e-12
 
 
 class Score(NamedTuple):
@@ -43,11 +43,12 @@ def measured(metric: str, task: Task, predictions: Predictions) -> tuple[Score, 
     if definition.bias is not None:
         bias = sum(float(definition.bias(own, y, shares, groups)) for own in fits) / len(fits)
     draws = parts.mean(1)
-    by_set = draws.mean()[None] if metric in _OF_AMOUNTS else parts.mean(0)
+    by_set = draws.mean()[None] if metric in OF_AMOUNTS else parts.mean(0)
     spread = Spread(gradient * shares, shares, groups, draws, by_set, definition.members(y), bias)
 
     value = float(draws.mean() if metric == "mse" else draws.mean().clamp(max=1))
-    chance = float(definition(_constant_outputs(task, y, shares), y, shares))
+    constant = _constant_outputs(task, y, shares).where(~fits[0][0].isnan(), torch.nan)
+    chance = float(definition(constant, y, shares))
     low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
     return Score(metric, value, min(low, value), max(high, value), chance, len(y)), spread
 
@@ -56,9 +57,9 @@ def interval_of_difference(metric: str, gap: float, spread: Spread) -> tuple[flo
     """Return the interval of the `gap` between two scores, from the spread of their difference."""
     if math.isnan(gap):
         return gap, gap
-    found = spread.uncertainty(has_tails=metric in _OF_AMOUNTS)
+    found = spread.uncertainty(has_tails=metric in OF_AMOUNTS)
     variance = found.variance
-    if metric not in _OF_AMOUNTS and variance < math.inf:
+    if metric not in OF_AMOUNTS and variance < math.inf:
         # As Bonett and Price do, imagine one more disagreement each way. Until several have shown
         # their size, it is that of a whole group in the rarest class.
         reach = 1 / (len(spread.parts) * float(found.n_groups.min()))
@@ -69,13 +70,17 @@ def interval_of_difference(metric: str, gap: float, spread: Spread) -> tuple[flo
 
 
 def _interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
-    found = spread.uncertainty(has_tails=metric in _OF_AMOUNTS)
+    found = spread.uncertainty(has_tails=metric in OF_AMOUNTS)
     half = found.quantile * math.sqrt(found.variance)
     if metric == "mse":
         return _about_positive(value, half)
     if metric == "r2":
         least, most = _about_positive(1 - value, half)
         return 1 - most, 1 - least
+    if metric == "correlation":  # even in Fisher's z
+        value = min(max(value, -_NEARLY_ONE), _NEARLY_ONE)
+        middle, half = math.atanh(value), half / (1 - value**2)
+        return math.tanh(middle - half), math.tanh(middle + half)
     low, _ = _about_share(value - spread.bias, found, spread.parts - spread.bias)
     _, high = _about_share(value, found, spread.parts)
     if metric == "calibration_error":  # which can truly be zero, though no sample's is

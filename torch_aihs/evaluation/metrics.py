@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_aihs.evaluation.task import Task
 
 MAIN_METRICS = {"classification": "accuracy", "multilabel": "average_precision", "regression": "r2"}
+OF_AMOUNTS = "mse", "r2", "correlation"
 # Sums of the same weights in another order differ by less.
 TIE = 1e-12
 # A class's score is found as a target less its error, so it has this much rounding.
@@ -69,7 +70,8 @@ def correlation(means: Tensor, pooled: bool = False) -> Tensor:
 def pearson(covariance: Tensor, of_outputs: Tensor, of_targets: Tensor, noise: float) -> Tensor:
     """Divide by the two spreads. Outputs that vary by under `noise` times the targets give 0."""
     varies = (of_outputs > noise**2 * of_targets) & (of_targets > 0)
-    return (covariance / of_outputs.sqrt() / of_targets.sqrt()).where(varies, 0)
+    spreads = of_outputs.where(varies, 1).sqrt() * of_targets.where(varies, 1).sqrt()
+    return (covariance / spreads).where(varies, 0)  # whose gradient is then finite too
 
 
 class Members(NamedTuple):
@@ -85,21 +87,31 @@ class Metric(NamedTuple):
     Attributes:
         parts: Gives the score of each class, label or target that has one, or else a single score.
         members: Gives, from the targets, the rows behind each part.
+        defined: Marks, from the outputs and the targets, the columns that those parts are of.
         bias: Estimates the most by which a sample's score is too high. It also takes the groups.
     """
 
     parts: Callable[[Tensor, Tensor, Tensor], Tensor]
     members: Callable[[Tensor], Members]
+    defined: Callable[[Tensor, Tensor], Tensor] | None = None
     bias: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
 
     def __call__(self, outputs: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         return self.parts(outputs, y, weight).mean()
 
+    def of_each(self, outputs: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        """Return each output's own score, or NaN where it has none. Or else the one of them all."""
+        parts = self.parts(outputs, y, weight)
+        if self.defined is None:
+            return parts.mean()
+        blank = parts.new_full(outputs.shape[1:], torch.nan)
+        return blank.masked_scatter(self.defined(outputs, y), parts)
+
 
 def metrics_of(task: Task, n_seen: int) -> list[str]:
     """Return the names of the task's metrics. `n_seen` counts the classes that were fitted."""
     if task.name == "regression":
-        return ["mse", "r2"]
+        return list(OF_AMOUNTS)
     if task.name == "multilabel":
         return ["average_precision", "f1"]
     names = ["accuracy", "calibration_error", "mean_per_class_recall"]
@@ -231,25 +243,45 @@ def _sums_above(values: Tensor, steps: Tensor, groups: Tensor) -> Tensor:
     return running[torch.searchsorted(ordered, keys, right=True)] - running[first]
 
 
+def _known(values: Tensor, y: Tensor) -> Tensor:
+    """Mark the targets that were not NaN throughout, in the fit or here."""
+    return ~(values[0].isnan() | y[0].isnan())
+
+
+def _varying(values: Tensor, y: Tensor) -> Tensor:
+    return _known(values, y) & (y != y[:1]).any(0)
+
+
 def _mse(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    return squared_error(values.double() - y.double(), weight)
+    return squared_error((values.double() - y.double())[:, _known(values, y)], weight)
 
 
 def _r2(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """Return the R² of each target that varies."""
-    varies = (y != y[:1]).any(0)
+    varies = _varying(values, y)
     y = y[:, varies].double()
     return 1 - _mse(values[:, varies], y, weight) / squared_error(y - weight @ y, weight)
+
+
+def _correlations(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """Return Pearson's for each target that varies. Constant predictions have 0."""
+    varies = _varying(values, y)
+    values, y = ((own - own[:1])[:, varies] for own in (values.double(), y.double()))
+    return correlation(correlation_sums(values, y, weight))
+
+
+def _occurring(chances: Tensor, y: Tensor) -> Tensor:
+    return y.bool().any(0) if y.ndim == 2 else y.bincount(minlength=chances.shape[1]) > 0
 
 
 METRICS = {
     "accuracy": Metric(_top1_accuracy, _all_rows),
     "top5_accuracy": Metric(_top5_accuracy, _all_rows),
-    "calibration_error": Metric(_calibration_error, _all_rows, _calibration_bias),
-    "mean_per_class_recall": Metric(_recalls, _of_each_class),
+    "calibration_error": Metric(_calibration_error, _all_rows, bias=_calibration_bias),
+    "mean_per_class_recall": Metric(_recalls, _of_each_class, _occurring),
     "auroc": Metric(_auroc, _of_each_class),
-    "average_precision": Metric(_average_precisions, _of_each_label, _precision_bias),
-    "f1": Metric(_f1, _of_each_label),
-    "mse": Metric(_mse, _all_rows),
-    "r2": Metric(_r2, _all_rows),
+    "average_precision": Metric(_average_precisions, _of_each_label, _occurring, _precision_bias),
+    "f1": Metric(_f1, _of_each_label, _occurring),
+    "mse": Metric(_mse, _all_rows, _known),
+    "r2": Metric(_r2, _all_rows, _varying),
+    "correlation": Metric(_correlations, _all_rows, _varying),
 }

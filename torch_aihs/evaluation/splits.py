@@ -61,6 +61,13 @@ def checked_splits(listed: Listed, data: Data, ranks: Ranks) -> list[Split]:
             raise ValueError(f"Split {number} of folds has no weighted row to fit. Drop it.")
         if not ranks.any(bool(weight[test].any())):
             continue
+        n_shared = sum(ranks.gather(int(weight[test][torch.isin(test, train)].count_nonzero())))
+        if n_shared:
+            raise ValueError(
+                f"Split {number} of folds scores {counted(n_shared, 'row')} that it also fits, "
+                "which would favour too small an alpha. Give each split (train, test) rows that "
+                "do not overlap."
+            )
         # The rest's statistics follow from the test rows', with no pass over the training rows.
         is_partition = bool((torch.cat([train, test]).bincount(minlength=n_local) == 1).all())
         splits.append(Split(None if all(ranks.gather(is_partition)) else train, test))

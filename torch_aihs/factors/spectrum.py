@@ -16,6 +16,8 @@ from torch_aihs.rows.stored import StoredDesign
 
 # An alpha stands clear of the eigenvalues' rounding from this multiple of it.
 _CLEAR = 30
+# Forming and decomposing a matrix changes it by under this share of its largest eigenvalue.
+_NOISE = 4 * EPS
 # The largest feature's sum of squares over the typical one's, up to which eight digits are left.
 _UNEVEN_FEATURES = 1e8
 
@@ -40,11 +42,13 @@ class Spectrum(abc.ABC):
 
     Attributes:
         least_alpha: Below it, that rounding spoils the fits. It is negative if none does.
+        noise: An estimate of the error in the matrix that it stands for.
     """
 
     def __init__(self, design: Design, values: Tensor, vectors: Tensor, blur: Tensor) -> None:
         self.values = values.where(values > blur, 0)
         self.vectors = vectors
+        self.noise = _NOISE * values[-1]
         self.least_alpha = _CLEAR * blur - values.min().clamp(min=0)
         self._x_mean = design.moments.x_mean
         # What the intercept adds to every entry of the hat matrix.
@@ -59,6 +63,17 @@ class Spectrum(abc.ABC):
         """Return the weights of the fit whose filtered targets these are."""
 
     @abc.abstractmethod
+    def axes(self) -> Tensor:
+        """Return the matrix by which `weights` multiplies."""
+
+    @abc.abstractmethod
+    def sizes(self, filtered: Tensor, alphas: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each fit's ‖W‖ in the measure of its error, and the most that XᵀX's adds to that.
+
+        The second is for each unit of error in the matrix that was decomposed.
+        """
+
+    @abc.abstractmethod
     def factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
         """Return matrices whose product takes filtered targets to these rows' predictions."""
 
@@ -68,10 +83,14 @@ class Spectrum(abc.ABC):
 
 
 class PrimalSpectrum(Spectrum):
-    """The spectrum of XᵀX."""
+    """The spectrum of XᵀX, perhaps with a `scale` on each column, which the vectors then carry."""
 
-    def __init__(self, design: Design, gram: Tensor) -> None:
+    def __init__(self, design: Design, gram: Tensor, scale: Tensor | None = None) -> None:
         squares = design.agreed(design.host_moments.x_squares)
+        if scale is not None:
+            squares = squares * scale**2
+            scale = scale.to(gram.device)[:, None]
+            gram = gram * scale * scale.T
         # A constant feature has no weight, and LAPACK may not converge with many of them.
         live = (squares > 0).nonzero()[:, 0] if squares.any() else squares[:1].long()
         if len(live) < len(squares):
@@ -79,10 +98,18 @@ class PrimalSpectrum(Spectrum):
         values, vectors, blur = _decomposed(gram, squares[live])
         if len(live) < len(squares):
             vectors = vectors.new_zeros(len(squares), len(live)).index_put_((live,), vectors)
-        super().__init__(design, values, vectors, blur)
+        super().__init__(design, values, vectors if scale is None else vectors * scale, blur)
 
     def weights(self, filtered: Tensor) -> Tensor:
         return self.vectors @ filtered
+
+    def axes(self) -> Tensor:
+        return self.vectors
+
+    def sizes(self, filtered: Tensor, alphas: Tensor) -> tuple[Tensor, Tensor]:
+        squares = filtered.square()
+        shifted = self.values[:, None] + alphas
+        return (shifted * squares).sum(0).sqrt(), (squares.sum(0) / shifted[0]).sqrt()
 
     def factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
         return [centred(part.x, self._x_mean, dtype), self.vectors.to(dtype)]
@@ -125,6 +152,14 @@ class DualSpectrum(Spectrum):
 
     def weights(self, filtered: Tensor) -> Tensor:
         return self._form.transposed(self.vectors @ filtered)
+
+    def axes(self) -> Tensor:
+        return self._form.transposed(self.vectors)
+
+    def sizes(self, filtered: Tensor, alphas: Tensor) -> tuple[Tensor, Tensor]:
+        squares = filtered.square()
+        of_fit = self.values.square() @ squares + alphas * (self.values @ squares)
+        return of_fit.sqrt(), squares.sum(0).sqrt()
 
     def factors(self, part: Part, dtype: torch.dtype) -> list[Tensor]:
         x = centred(part.x, self._x_mean, torch.float64)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_aihs.evaluation import quotas
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.splitter import Splitter
-from torch_aihs.fitting.options import Options
+from torch_aihs.fitting.options import Chooser, Options
 from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.options import check_alpha
@@ -27,7 +27,7 @@ class HeldOut:
 
     splitter: Splitter
     options: Options
-    alpha: float | Tensor
+    alpha: float | Tensor | Chooser
     of_search: LeftOut | None
     refit: Callable[[Data, Options], Solution]
 
@@ -53,7 +53,7 @@ class HeldOut:
             folds = splitter.requested(search.folds)
         else:
             folds = splitter.hold_out(quotas.refits(n_rows))
-        alphas = check_alpha(self.alpha, data.n_targets)
+        alphas = self.alpha if callable(self.alpha) else check_alpha(self.alpha, data.n_targets)
         options = dataclasses.replace(self.options, alpha=alphas, solver=AoptIHS())
         parts = [
             _predicted(self.refit(split.training(data), options), splitter, split.test, fold)

@@ -75,6 +75,8 @@ class Options:
             tol=tolerance(solver.tol, solving_dtype(self.dtype)),
             seed=solver.seed,
             shows_steps=self.callback is not None,
+            has_bands=isinstance(alpha, AlphaSearch) and alpha.bands is not None,
+            keeps_factor=self.differentiable,
         )
 
 
@@ -97,6 +99,8 @@ def check_options(
 ) -> Options:
     """Check the options. The frames of `validation` are matched to the fitted `columns`."""
     checked_alpha, solver = check_alpha_and_solver(loss, alpha, solver, n_targets)
+    if isinstance(checked_alpha, AlphaSearch) and checked_alpha.widths(n_features):
+        _require_plain_fit(ranks, callback, differentiable)
     return Options(
         loss=loss,
         alpha=checked_alpha,
@@ -123,6 +127,9 @@ def check_alpha_and_solver(
             f"solver must be AoptIHS(tol=..., max_iter=...) for a logistic loss, not {solver!r}, "
             "which solves least squares only."
         )
+    has_bands = isinstance(checked_alpha, AlphaSearch) and checked_alpha.bands is not None
+    if has_bands and not (loss is Loss.SQUARED and isinstance(solver, AoptIHS)):
+        raise ValueError("bands needs least squares and the default solver. Drop one of them.")
     if loss is Loss.SOFTMAX and _differs_by_target(checked_alpha):
         raise ValueError(
             "alpha differs by output, but a softmax's classes share one. Pass one number, or "
@@ -156,6 +163,15 @@ def require_agreement(options: Options, **also: object) -> None:
         solver=shared_options(options.solver),
         validation=options.validation is not None,
     )
+
+
+def _require_plain_fit(ranks: Ranks, callback: Callback | None, differentiable: bool) -> None:
+    if ranks.size > 1 or callback is not None:
+        raise ValueError("bands cannot go with process_group or callback. Drop one of them.")
+    if differentiable:
+        raise ValueError(
+            "A fit with bands has no gradient. Detach the inputs, or call it under torch.no_grad()."
+        )
 
 
 def _check_alpha(alpha: Alpha, n_targets: int) -> list[float] | AlphaSearch:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.evaluation.splits import Listed
+from torch_aihs.fitting import blanks
 from torch_aihs.fitting.held_out import HeldOut
-from torch_aihs.fitting.options import Loss, Options
+from torch_aihs.fitting.options import Chooser, Loss, Options
 from torch_aihs.fitting.plans import direct_problems, plans_for
 from torch_aihs.fitting.problem import Problem, logistic_fit, working_device
 from torch_aihs.fitting.rounding import rounded
 from torch_aihs.fitting.solution import Solution
+from torch_aihs.fitting.spectral import solve_spectrally
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.targets import check_probabilities
@@ -32,7 +34,8 @@ from torch_aihs.solvers.adjoint import PullBack
 from torch_aihs.solvers.aopt_ihs import solve_with_plan
 from torch_aihs.solvers.base import Result, solve_as_published, warn_of_unused
 from torch_aihs.solvers.streamed import solve_streamed
-from torch_aihs.tuning.choice import Choice, LeftOut
+from torch_aihs.tuning.bands import Bands
+from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.path import choose_logistic_alpha
 from torch_aihs.tuning.ridge import choose_alpha
 from torch_aihs.tuning.search import AlphaSearch
@@ -63,22 +66,45 @@ def fit(
     Args:
         direct_failed: Whether these rows have already tried the direct route, in a batch.
     """
+    try:
+        return _fit(rows, options, start, direct_failed)
+    except (
+        ValueError
+    ):  # the rows are searched for the cause only now, which spares most fits a pass
+        blank = None if options.loss is not Loss.SQUARED else blanks.among(rows, options)
+        if blank is None:
+            raise
+    assert isinstance(rows, Data)
+    outcome = _fit(*blanks.as_zeros(rows, options, blank), start, direct_failed=False)
+    return outcome._replace(solution=blanks.marked(outcome.solution, blank))
+
+
+def _fit(
+    rows: Data | Statistics, options: Options, start: Start | None, direct_failed: bool
+) -> Fit:
     device = working_device(rows, options)
 
-    def attempt() -> tuple[Problem, Fit, LeftOut | None]:
+    def attempt() -> tuple[Problem, Fit, Choice | None]:
         with isolated(device):
             problem = _prepare(rows, options, start)
             return problem, *_follow_plans(problem, direct_failed)
 
     if isinstance(rows, Data):
         shape = len(rows.x), rows.x.shape[1], rows.n_targets
-        problem, outcome, of_search = within_memory(attempt, device, shape, options.ranks.size == 1)
+        problem, outcome, choice = within_memory(attempt, device, shape, options.ranks.size == 1)
     else:
-        problem, outcome, of_search = attempt()
+        problem, outcome, choice = attempt()
     if not options.keeps_held_out:
         return outcome
-    alpha = outcome.solution.report.alpha
+    alpha: float | Tensor | Chooser = outcome.solution.report.alpha
+    if choice is not None and choice.bands is not None:
+        alpha = functools.partial(_same_bands, choice.alphas, choice.bands)
+    of_search = None if choice is None else choice.held_out
     return outcome._replace(held_out=HeldOut(problem.splitter, options, alpha, of_search, refit))
+
+
+def _same_bands(alphas: list[float], bands: Bands, design: StoredDesign, plan: Plan) -> Choice:
+    return Choice(design, plan._replace(solver="spectral"), alphas, bands=bands)
 
 
 def fit_each_alpha(rows: Data, options: Options, alphas: Iterable[float]) -> Iterator[Solution]:
@@ -127,8 +153,8 @@ def _uses_groups(options: Options) -> bool:
     return is_searched and options.validation is None
 
 
-def _follow_plans(problem: Problem, direct_failed: bool) -> tuple[Fit, LeftOut | None]:
-    """Return the fit by the first plan that succeeds, and its search's held-out predictions."""
+def _follow_plans(problem: Problem, direct_failed: bool) -> tuple[Fit, Choice | None]:
+    """Return the fit by the first plan that succeeds, and how its alpha was chosen."""
     notes: list[str] = []
     for plan in plans_for(problem, direct_failed):
         if plan.solver == "direct":
@@ -139,7 +165,8 @@ def _follow_plans(problem: Problem, direct_failed: bool) -> tuple[Fit, LeftOut |
         choice = _choose_alpha(problem, plan)
         if choice is not None:
             notes += _notes_of_groups(problem)
-            return _reported(_solve(problem, choice), choice, notes), choice.held_out
+            outcome = _reported(_solve(problem, choice), choice, notes)
+            return _with_each_alpha(outcome, problem.options), choice
         notes.append("The quick search could not choose alpha: used an exact decomposition.")
     raise AssertionError("The last plan cannot fail.")
 
@@ -203,6 +230,8 @@ def _solve(problem: Problem, choice: Choice) -> Fit:
         logistic.solve(choice.alphas)
         coef, intercept = logistic.coefficients(options.dtype)
         return Fit(Solution(coef, intercept, logistic.report(coef, intercept)))
+    if choice.plan.solver == "spectral":
+        return Fit(solve_spectrally(choice, options, refit))
     result = _solve_least_squares(choice, options)
     solution = rounded(choice.design, result, options.dtype)
     if not options.differentiable:
@@ -255,3 +284,15 @@ def _reported(outcome: Fit, choice: Choice, notes: list[str]) -> Fit:
         notes=(*notes, *solution.report.notes),
     )
     return outcome._replace(solution=Solution(solution.coef, solution.intercept, report))
+
+
+def _with_each_alpha(outcome: Fit, options: Options) -> Fit:
+    """Keep an alpha for each target a vector, even where all chose the same."""
+    solution = outcome.solution
+    report = solution.report
+    is_per_target = isinstance(options.alpha, AlphaSearch) and options.alpha.per_target
+    if not is_per_target or isinstance(report.alpha, Tensor):
+        return outcome
+    alphas = report.error.new_full(solution.intercept.shape, report.alpha)
+    report = dataclasses.replace(report, alpha=alphas)
+    return outcome._replace(solution=dataclasses.replace(solution, report=report))

@@ -22,6 +22,8 @@ def plans_for(problem: Problem, direct_failed: bool) -> Iterator[Plan]:
     if options.loss is not Loss.SQUARED:
         yield problem.logistic.plan
         return
+    if options.request().has_bands and (not isinstance(rows, Data) or rows.x.is_sparse):
+        raise ValueError("bands needs dense rows. Pass them whole to fit(x, y), or drop it.")
     if not isinstance(rows, Data):
         yield planner.stream_plan(problem.design.n_rows, options.request())
         return

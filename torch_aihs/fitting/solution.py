@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torch_aihs.inputs.arrays import ArrayLike, as_features
@@ -28,8 +29,14 @@ class Solution:
     _is_vector: bool = dataclasses.field(default=False, repr=False)
     _columns: Names = dataclasses.field(default=None, repr=False)
 
-    def predict(self, x: ArrayLike) -> Tensor:
-        """Predict (..., n) or (..., n, k) from x of shape (..., n, d), or a frame by its names."""
+    def predict(self, x: ArrayLike, *, by_band: bool = False) -> Tensor:
+        """Predict (..., n) or (..., n, k) from x of shape (..., n, d), or a frame by its names.
+
+        With `by_band`, a new first axis has each band's part. With the intercept, they sum to the
+        prediction.
+        """
+        if by_band and not self.report.bands:
+            raise ValueError("The fit had no bands. Fit with alpha=AlphaSearch(bands=widths).")
         coef = self.coef[..., None] if self._is_vector else self.coef
         intercept = self.intercept[..., None] if self._is_vector else self.intercept
         x = as_features(matched("x", self._columns, x))
@@ -38,7 +45,13 @@ class Solution:
                 f"x has shape {tuple(x.shape)}, but the fit had {coef.shape[-2]} features. Give it "
                 f"shape (..., rows, {coef.shape[-2]})."
             )
-        values = x.to(coef) @ coef + intercept[..., None, :]
+        x = x.to(coef)
+        if by_band:
+            widths = list(self.report.bands)
+            bands = zip(x.split(widths, -1), coef.split(widths, -2), strict=True)
+            values = torch.stack([columns @ weights for columns, weights in bands])
+        else:
+            values = x @ coef + intercept[..., None, :]
         return values[..., 0] if self._is_vector else values
 
 

@@ -141,10 +141,15 @@ def _check_weight(sample_weight: ArrayLike, x: Tensor) -> Tensor:
     return weight
 
 
-def require_finite(name: str, values: Tensor) -> None:
-    """Say where a non-finite value lies. It is slow, so call it once a fast pass has found one."""
+def require_finite(name: str, values: Tensor, allows_blanks: bool = False) -> None:
+    """Say where a non-finite value lies. It is slow, so call it once a fast pass has found one.
+
+    `allows_blanks` lets some of a matrix's columns, though not all, be NaN throughout.
+    """
     if not values.is_floating_point():
         return
+    if allows_blanks and values.ndim == 2 and not (blank := blank_columns(values)).all():
+        values = values.masked_fill(blank, 0)
     count = 0
     first = None
     step = max(budget_of(values.device).block_values // math.prod(values.shape[1:]), 1)
@@ -165,6 +170,11 @@ def require_finite(name: str, values: Tensor) -> None:
             " If they come from a float16 backbone, extract the features in bfloat16 or float32."
         )
     raise ValueError(message)
+
+
+def blank_columns(values: Tensor) -> Tensor:
+    """Mark the columns of a matrix that hold nothing but NaN."""
+    return values.isnan().all(0)
 
 
 def count_rows(data: Data, ranks: Ranks) -> tuple[int, int]:

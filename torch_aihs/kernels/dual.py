@@ -74,6 +74,15 @@ class DenseDualForm(DualForm):
         super().__init__(root, is_centred)
         self.x = x
         self.is_compiled = runs_compiled(x)
+        self._by_band: dict[tuple[int, ...], list[Tensor]] = {}
+
+    def products_by_band(self, widths: tuple[int, ...]) -> list[Tensor]:
+        """Return XXᵀ of each band of so many columns. They are kept, and none may be changed."""
+        if widths not in self._by_band:
+            bands = (band.contiguous() for band in self.x.split(list(widths), dim=-1))
+            forms = (DenseDualForm(band, self.root, self.is_centred) for band in bands)
+            self._by_band[widths] = [form._products(torch.float64) for form in forms]
+        return self._by_band[widths]
 
     def times(self, coef: Tensor) -> Tensor:
         return self.x @ coef

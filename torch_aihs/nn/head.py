@@ -25,6 +25,7 @@ from torch_aihs.kernels.interrupts import completely
 from torch_aihs.planning.refusals import require_room
 from torch_aihs.solvers import Solver
 from torch_aihs.solvers.report import Report
+from torch_aihs.tuning.search import AlphaSearch
 
 
 class Head(nn.Linear):
@@ -66,7 +67,7 @@ class Head(nn.Linear):
         weight = self.weight
         with ranks.together():
             self._require_plain()
-            require_room(d, k, 1, weight.device)
+            require_room(d, k, 1, weight.device, isinstance(alpha, AlphaSearch))
             options = check_options(
                 loss,
                 alpha,

@@ -6,7 +6,9 @@ from typing import Literal, NamedTuple
 import torch
 
 Search = Literal["spectrum", "projected", "path"]
-Method = Literal["direct", "iterative", "statistics", "published", "dense Newton", "sampled Newton"]
+Method = Literal[
+    "direct", "iterative", "spectral", "statistics", "published", "dense Newton", "sampled Newton"
+]
 Route = Literal["direct", "dual", "gram", "sketch", "ridge", "statistics", "published", "newton"]
 Remainder = Literal["sketch", "exact", "ridge"]
 
@@ -15,8 +17,8 @@ class Plan(NamedTuple):
     """How a fit goes. A report has the plan as it stood at the end.
 
     Attributes:
-        solver: "direct", "iterative", "statistics", "published", "dense Newton" or "sampled
-            Newton".
+        solver: "direct", "iterative", "spectral", "statistics", "published", "dense Newton" or
+            "sampled Newton".
         route: The way that the fit started, which is the report's `route`.
         precision: The dtype of the passes over the rows.
         block_rows: The most rows that a pass takes at a time.
@@ -26,6 +28,7 @@ class Plan(NamedTuple):
         in_16_bits: Whether that is formed from 16-bit products.
         seed: That of the sketch's hash.
         most_steps: The steps after which the sketch counts as weak.
+        block_targets: The most targets that the spectral solver, and its search, take at a time.
     """
 
     solver: Method
@@ -39,6 +42,7 @@ class Plan(NamedTuple):
     in_16_bits: bool = False
     seed: int = 0
     most_steps: float = math.inf
+    block_targets: int | None = None
 
     def with_all_rows(self, n_rows: int) -> "Plan":
         """Return this plan with XᵀX itself, in the passes' precision, as the preconditioner."""
@@ -53,4 +57,6 @@ class Plan(NamedTuple):
             parts.append(f"{self.factor} factor" + " of 16-bit products" * self.in_16_bits)
         precision = str(self.precision).removeprefix("torch.")
         parts.append(f"{precision} blocks of {self.block_rows:,} rows")
+        if self.block_targets is not None:
+            parts[-1] += f" and {self.block_targets:,} targets"
         return ", ".join(parts)

@@ -22,6 +22,9 @@ _NARROW = 128
 _SHARED_SEARCH_FEATURES = 256
 _ALPHAS = 16  # about as many as a default grid has
 
+# From so many targets, a search's spectrum also gives the weights.
+_MANY_TARGETS = 256
+
 # With fewer rows for each feature, a sketch's steps gain too little.
 _LEAST_ROWS_PER_FEATURE = 3
 # The numbers of rows to try in each of a sketch's buckets.
@@ -118,6 +121,8 @@ def least_squares_plan(work: Workload, request: Request, search: Search | None) 
     if request.is_published and search != "projected":  # then nothing needs a preconditioner
         return Plan("published", "published", work.precision, work.block_rows, search)
     plan = _with_all_rows(work)._replace(search=search, seed=request.seed)
+    if request.has_bands or _has_many_targets(work, request, search):
+        return _spectral_plan(plan, work)
     if not work.is_wide:
         # A spectrum is that of XᵀX, which the solver then has for nothing.
         work = work._replace(holds_scatter=work.holds_scatter or search == "spectrum")
@@ -169,6 +174,27 @@ def _is_dense_quicker(work: Workload) -> bool:
         return logits <= _DENSE_LOGITS_ON_GPU and n_bytes <= budget.spare_bytes()
     are_axes_few = work.n_rows * axes <= budget.block_values
     return are_axes_few and logits <= _DENSE_LOGITS and values <= budget.copied_values
+
+
+def _has_many_targets(work: Workload, request: Request, search: Search | None) -> bool:
+    """True if the spectrum is at hand or worth making, and steps would cost far more."""
+    asks_for_steps = request.tol == 0 or request.shows_steps or request.directions == "steepest"
+    is_default = request.remainder in ("auto", "exact") and request.sketch_size is None
+    if asks_for_steps or not is_default or request.keeps_factor or work.n_ranks > 1:
+        return False
+    if request.alpha == 0 or search == "projected" or work.sums_by_class:
+        return False
+    is_worth_making = work.is_wide and work.n_targets >= work.n_rows
+    is_quicker = work.n_targets >= _MANY_TARGETS and (search == "spectrum" or is_worth_making)
+    return forced("solver", "spectral" if is_quicker else "iterative") == "spectral"
+
+
+def _spectral_plan(plan: Plan, work: Workload) -> Plan:
+    side = min(work.n_rows, work.n_features)
+    width = min(budget_of(work.algebra_device).piece_values // side + 1, work.n_targets)
+    return plan._replace(
+        solver="spectral", precision=torch.float64, factor="spectral", block_targets=width
+    )
 
 
 def _with_all_rows(work: Workload) -> Plan:

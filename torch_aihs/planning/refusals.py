@@ -11,6 +11,7 @@ from torch_aihs.planning.budget import budget_of
 BYTES_PER_ENTRY = 32
 # Six float64 arrays of the answer's size, a target's share of the kernels' scratch, and a report.
 _BYTES_PER_COEFFICIENT = 48
+_BYTES_PER_WEIGHT = 8
 _BYTES_PER_TARGET = 2048
 _BYTES_PER_PROBLEM = 1024
 # A label, a weight, and a few norms.
@@ -48,18 +49,28 @@ def require_kernel_memory(n_rows: int, device: torch.device) -> None:
         )
 
 
-def require_problems(x: Tensor, y: Tensor) -> None:
+def require_problems(x: Tensor, y: Tensor, is_searched: bool = False) -> None:
     """Refuse a batch that is empty, or whose answers cannot fit. y has an axis of targets."""
     batch = x.shape[:-2]
     if 0 in batch:
         raise ValueError(f"x has the empty batch shape {tuple(batch)}. Pass at least one problem.")
-    require_room(x.shape[-1], y.shape[-1], math.prod(batch), x.device)
+    require_room(x.shape[-1], y.shape[-1], math.prod(batch), x.device, is_searched)
 
 
-def require_room(n_features: int, n_targets: int, n_problems: int, device: torch.device) -> None:
-    """Refuse more targets or problems than there is memory to answer."""
+def require_room(
+    n_features: int,
+    n_targets: int,
+    n_problems: int,
+    device: torch.device,
+    is_searched: bool = False,
+) -> None:
+    """Refuse more targets or problems than there is memory to answer.
+
+    An exact search takes many targets in batches, and so holds only their weights.
+    """
     present = budget_of(device).memory
-    each = _BYTES_PER_COEFFICIENT * n_features + _BYTES_PER_TARGET
+    size = _BYTES_PER_WEIGHT if is_searched else _BYTES_PER_COEFFICIENT
+    each = size * n_features + _BYTES_PER_TARGET
     if each > present:
         require_each("x", n_features, "features", _BYTES_PER_COEFFICIENT, device, "Keep at most {}")
     require_each("y", n_targets, "targets", each, device, "Fit at most {} at a time")

@@ -27,6 +27,8 @@ class Request(NamedTuple):
     tol: float
     seed: int
     shows_steps: bool  # whether a callback watches them
+    has_bands: bool = False
+    keeps_factor: bool = False  # whether a gradient will need the solver's preconditioner
 
 
 class BatchShape(NamedTuple):

@@ -26,7 +26,7 @@ def refuse_among_amounts(y: Tensor, weight: Tensor | None) -> None:
     y = y if weight is None else y[weight > 0]
     if not y.numel():
         return
-    least, most = y.double().aminmax()
+    least, most = y.double().nan_to_num(0).aminmax()
     for code in _AMONG_AMOUNTS:
         if least <= code <= most and (count := int(rows_with_code(y, code).sum())):
             tokens = " For a label on each token, pass pool='tokens'." if y[0].numel() > 1 else ""

@@ -81,7 +81,13 @@ def rows_to_score(
 
 
 def evaluate(
-    fitted: Fitted, rows: Examples, metrics: Any, weighted: bool | None, ranks: Ranks, say: Say
+    fitted: Fitted,
+    rows: Examples,
+    metrics: Any,
+    weighted: bool | None,
+    per_target: bool,
+    ranks: Ranks,
+    say: Say,
 ) -> dict[str, Any]:
     task = fitted.last().task
     extremes = []
@@ -96,8 +102,8 @@ def evaluate(
             )
         by_layer = {name: rows.features(name) for name in rows.names}
         for own in by_layer.values():
-            require_finite("the probe's output", own)
-        require_finite("y", rows.y)
+            require_finite("the probe's output", own, allows_blanks=True)
+        require_finite("y", rows.y, allows_blanks=True)
     is_weighted = bool(weighted) and are_unequal
     data = targets_of(task, rows if weighted else rows._replace(weight=None), ranks)
     weight = data.weight if is_weighted else None
@@ -107,16 +113,36 @@ def evaluate(
         numbers = torch.arange(len(outputs), device="cpu") + ranks.count_before(len(outputs))
         everyone = gathered([Predictions.of(outputs, data.y, weight, rows=numbers)], ranks)
         assert everyone is not None
-        if metrics is None:
-            results[name] = _default_metrics(readout, everyone, like=outputs)
+        if metrics is None or are_names(metrics):
+            results[name] = _named_metrics(readout, metrics, everyone, per_target, like=outputs)
         else:
             results[name] = user_metrics.score(metrics, task, everyone, is_weighted, outputs.device)
     return results
 
 
-def _default_metrics(readout: Readout, rows: Predictions, like: Tensor) -> dict[str, Tensor]:
-    shares = rows.shares
-    return {
-        name: moved(METRICS[name](rows.outputs, rows.y, shares), like)
-        for name in metrics_of(readout.task, readout.n_seen)
-    }
+def checked_metrics(fitted: Fitted, metrics: Any, per_target: bool) -> Any:
+    """Check what `evaluate` was given, before the backbone runs."""
+    last = fitted.last()
+    if are_names(metrics):
+        for name in [metrics] if isinstance(metrics, str) else metrics:
+            require_choice("metrics", name, *metrics_of(last.task, last.n_seen))
+    elif metrics is not None and per_target:
+        raise ValueError("per_target is for the default metrics. Have yours return each score.")
+    elif metrics is not None:
+        return user_metrics.checked_metrics(metrics)
+    return metrics
+
+
+def are_names(metrics: Any) -> bool:
+    listed = metrics if isinstance(metrics, list | tuple) else [metrics]
+    return bool(listed) and all(isinstance(name, str) for name in listed)
+
+
+def _named_metrics(
+    readout: Readout, names: Any, rows: Predictions, per_target: bool, like: Tensor
+) -> Any:
+    if isinstance(names, str):
+        metric = METRICS[names].of_each if per_target else METRICS[names]
+        return moved(metric(rows.outputs, rows.y, rows.shares), like)
+    names = names or metrics_of(readout.task, readout.n_seen)
+    return {name: _named_metrics(readout, name, rows, per_target, like) for name in names}

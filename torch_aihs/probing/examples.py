@@ -102,10 +102,15 @@ def weighted(contents: Contents) -> Contents:
 
 
 def without_rows(contents: Contents, is_missing: Tensor) -> Contents:
-    """Leave out the rows in which any label is marked as missing."""
+    """Leave out the rows in which any label is marked as missing, unless it is in them all."""
     if not is_missing.any():
         return contents
     is_missing = is_missing.reshape(len(is_missing), -1)
+    is_blank = is_missing.all(0)
+    if not is_blank.all():  # such a target is left out itself, and costs the others no rows
+        is_missing = is_missing & ~is_blank
+    if not is_missing.any():
+        return contents
     kept = ~is_missing.any(1)
     if not kept.any() and not is_missing.all():
         counts = is_missing.sum(0)

@@ -1,5 +1,6 @@
 """Fitting a readout to each layer of a set: find the task, check the labels, and solve."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from torch_aihs.probing.readout import Readout, Recipe
 from torch_aihs.probing.scoring import Trained, class_indices
 from torch_aihs.probing.task import balanced, infer_classes, infer_task, require_width, targets_of
 from torch_aihs.probing.training import Layer, fit_readouts
+from torch_aihs.tuning.search import AlphaSearch
 
 
 class Goal(NamedTuple):
@@ -111,7 +113,13 @@ class Fitting(NamedTuple):
         train, _, task = training
         ranks = self.ranks
         with ranks.together(), naming("n_classes" if self.goal.n_classes else "the labels"):
-            require_room(max(map(train.width, train.names)), task.n_outputs, 1, self.device)
+            require_room(
+                max(map(train.width, train.names)),
+                task.n_outputs,
+                1,
+                self.device,
+                isinstance(self.recipe.alpha, AlphaSearch),
+            )
         readouts: dict[str, Readout] = {}
         with isolated(self.device):
             data = self._data(task, train)
@@ -139,7 +147,18 @@ class Fitting(NamedTuple):
                 require_width(validation.width(name), x.shape[1])
             scored = held_out._replace(x=self._features(validation, name, False))
         dtype = solving_dtype(x.dtype)
-        readout = Readout(x.shape[1], training.task, self.recipe, self.device, dtype)
+        recipe = self.recipe
+        if isinstance(recipe.alpha, AlphaSearch) and recipe.alpha.bands == "layers":
+            widths = [
+                parts[0].shape[1] for parts in training.examples.contents.columns[name].layers
+            ]
+            if len(widths) < 2:
+                raise ValueError(
+                    f"bands='layers' needs layers side by side, but {name or 'the output'!r} is "
+                    "one layer. Fit features.side_by_side(), from a FeatureExtractor."
+                )
+            recipe = recipe._replace(alpha=dataclasses.replace(recipe.alpha, bands=widths))
+        readout = Readout(x.shape[1], training.task, recipe, self.device, dtype)
         return Layer(name, readout, data._replace(x=x), scored)
 
     def _data(self, task: Task, rows: Examples) -> Data:

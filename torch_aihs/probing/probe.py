@@ -37,7 +37,6 @@ from torch_aihs.probing.layers import Fitting, Goal, prepared
 from torch_aihs.probing.readout import Readout, Recipe
 from torch_aihs.probing.scoring import scored_rows
 from torch_aihs.probing.training import loss_of
-from torch_aihs.probing.user_metrics import checked_metrics
 from torch_aihs.solvers import Solver
 
 if TYPE_CHECKING:
@@ -269,6 +268,7 @@ class LinearProbe(nn.Module):
         metrics: Any = None,
         *,
         weighted: bool | None = None,
+        per_target: bool = False,
         check: bool | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Any:
@@ -279,9 +279,11 @@ class LinearProbe(nn.Module):
             metrics: A torchmetrics metric, a function metric(outputs, y) or one of scikit-learn's,
                 or a collection, list or dict of them. By default accuracy, calibration error, mean
                 per-class recall, for two classes AUROC, and beyond five, top-5 accuracy; average
-                precision and F1; or MSE and R².
+                precision and F1; or MSE, R² and correlation. Or some of those, by name.
             weighted: Whether the batches' weights count. If unset they do not, and a warning
                 says so. A row of weight 0 is left out either way.
+            per_target: Give each target's, label's or class's own score, where a metric is their
+                mean. One that has none is NaN.
             check: Overrides the probe's, once. False scores rows or groups that were fitted.
             process_group: The ranks among which the examples are shared. Every one must call it.
         """
@@ -289,13 +291,14 @@ class LinearProbe(nn.Module):
         fitted = self.readouts
         with ranks.together():
             fitted.required_record()
-            if metrics is not None:
-                metrics = checked_metrics(metrics)
+            metrics = evaluation.checked_metrics(fitted, metrics, per_target)
         doubts = Doubts(fitted.doubts)
         check = bool(self.check if check is None else check)
         ranks.require_same(check=check)
         rows = self._rows_to_score(loader, fitted, check, ranks, doubts)
-        return self._result(evaluation.evaluate(fitted, rows, metrics, weighted, ranks, doubts.say))
+        return self._result(
+            evaluation.evaluate(fitted, rows, metrics, weighted, per_target, ranks, doubts.say)
+        )
 
     def summary(self) -> str:
         """Describe what was read, how it was pooled, the task, alpha and the held-out score."""

@@ -43,11 +43,12 @@ class _Report(msgspec.Struct):
     remainder: str | None
     sketch_size: int
     rank: int | None
-    alpha: float | list[float]
+    alpha: float | list[Any]  # by target, or by band and then target
     passes: int
     n_rows: int = msgspec.field(name="rows")
     notes: tuple[str, ...]
     route: str | None
+    bands: tuple[int, ...] = ()
 
 
 class _Score(msgspec.Struct):

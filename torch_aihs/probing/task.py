@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.labels import IGNORED, missing_labels
-from torch_aihs.inputs.data import Data, check_data, count_rows, weights_of
+from torch_aihs.inputs.data import Data, blank_columns, check_data, count_rows, weights_of
 from torch_aihs.inputs.targets import class_totals
 from torch_aihs.probing.examples import Examples
 
@@ -51,7 +51,8 @@ def _as_fitted(task: Task, y: Tensor) -> Tensor:
             f"y has {y[0].numel()} targets, but the probe was fitted on {task.n_outputs}. Give "
             "every example the same targets."
         )
-    return y.reshape(len(y), -1)
+    y = y.reshape(len(y), -1)
+    return y.nan_to_num(0) if task.name == "multilabel" else y  # as a label that never occurs
 
 
 def _checked_classes(task: Task, y: Tensor) -> Tensor:
@@ -178,4 +179,8 @@ def _is_one_hot(y: Tensor) -> bool:
 
 
 def _is_binary(y: Tensor) -> bool:
-    return bool(((y == 0) | (y == 1)).all())
+    """A column that is NaN throughout does not count."""
+    is_known = (y == 0) | (y == 1)
+    if y.ndim == 2 and is_known.any():
+        is_known |= blank_columns(y)
+    return bool(is_known.all())

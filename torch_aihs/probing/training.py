@@ -99,7 +99,7 @@ def _fill(
     if validation is not None:
         predictions = predictions_on(solution, Splitter(validation, ranks))
         assert predictions is not None
-        require_finite("validation's output", predictions.outputs)
+        require_finite("validation's output", predictions.outputs, allows_blanks=True)
     elif needs_calibration or is_compared:
         predictions = held_out.predictions(*_rows_to_calibrate(task, frequencies))
         if task.name == "classification":
@@ -131,12 +131,12 @@ def _options(layer: Layer, recipe: Recipe, ranks: Ranks) -> Options:
     k, d = weight.shape
     task_name = readout.task.name if k > 1 else "multilabel"  # a single output is a sigmoid's
     scoring_rows = None
-    if validation is not None and isinstance(recipe.alpha, str | AlphaSearch):
+    if validation is not None and isinstance(readout.head.alpha, str | AlphaSearch):
         scoring_rows = validation.x, validation.y, validation.weight
     with ranks.together():
         options = check_options(
             loss_of(recipe.loss, task_name),
-            recipe.alpha,
+            readout.head.alpha,
             recipe.solver,
             n_features=d,
             n_targets=k,

@@ -172,6 +172,16 @@ class StoredDesign(Design):
         )
         return self.ranks.gather(own)[0]
 
+    def with_targets(self, columns: slice) -> "StoredDesign":
+        """Return the design of those columns of Y. It shares X, and any dual form."""
+        y = self.data.y[:, columns]
+        data = self.data._replace(y=y, n_targets=y.shape[1])
+        design = StoredDesign(
+            data, self.dtype, self.fit_intercept, self.source.device, self.ranks, progress=False
+        )
+        design.dual = self.dual
+        return design._at(self.working_dtype)
+
     def in_float64(self) -> Self:
         return self._at(torch.float64)
 

@@ -30,6 +30,7 @@ from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.ridge import require_two_rows
 from torch_aihs.tuning.scoring import Collector, Scorer, name_of
 from torch_aihs.tuning.search import for_each_target
+from torch_aihs.tuning.spectra import Spectra
 from torch_aihs.tuning.trial import Trial
 from torch_aihs.tuning.validators import LeavingOut
 
@@ -94,7 +95,7 @@ class _RidgeCV(LinearEstimator):
         """Choose alpha by scikit-learn's own definitions of the scores, and set `best_score_`."""
         design = design.in_float64()
         grid = np.unique(given.alphas)
-        trial = Trial(design, grid.tolist(), scoring=None)
+        trial = Trial(Spectra(design), grid.tolist(), scoring=None)
         # scikit-learn's scores take the rows as they are, so no groups are looked for.
         splitter = Splitter(design.data, design.ranks, layers=())
         if self.cv is None:
@@ -114,7 +115,9 @@ class _RidgeCV(LinearEstimator):
             trial.grid.cpu(), torch.from_numpy(scores), method, scoring, tuple(chosen)
         )
         alphas = for_each_target(chosen, design.n_targets)
-        return Choice(design, plan, alphas, curve, head_start=trial.head_start(plan))
+        return Choice(
+            design, plan, alphas, curve, head_start=trial.head_start(plan), spectra=trial.spectra
+        )
 
     def _left_out_scores(
         self, given: _Given, design: StoredDesign, splitter: Splitter, trial: Trial

@@ -48,7 +48,8 @@ class AlphaCurve:
         alphas: The grid, ascending. A logistic fit, and "auto" on a large problem, have only the
             part of it that they tried.
         scores: Their estimates on new rows, of shape (alphas, targets), or (alphas, 1) where the
-            targets are scored together. NaN marks one that rounding spoils.
+            targets are scored together. NaN marks one that rounding spoils. With bands, they are
+            under each target's own weighting, and NaN where that was not tried.
         method: How rows were held out, such as "leave-one-out", "5 folds" or "validation".
         scoring: What the scores are, such as "squared_error", "log_loss" or "accuracy".
         chosen: The alpha that won, or each target's.
@@ -84,7 +85,8 @@ class Report:
         sketch_size: The number of rows behind the last preconditioner.
         rank: The rank of XᵀX + alpha·I. Below the number of features, the solution is the one
             of minimum norm. None for a logistic fit.
-        alpha: The penalty: a number, or a tensor where it differs by target.
+        alpha: The penalty: a number, or a tensor where it differs by target. With `bands`, each
+            band's, of shape (bands, targets), or (bands, 1) if the targets share them.
         passes: The passes made over the rows.
         history: The worst target's estimated error at each step, from step 0.
         n_rows: The rows fitted, not counting those of weight zero.
@@ -96,6 +98,7 @@ class Report:
             routes "direct", "statistics" and "newton".
         plan: The search, solver, factor, precision and block size that the fit ended with. A
             report that was loaded from a state dict has none.
+        bands: The widths of the bands of columns that have their own penalties, if any do.
     """
 
     converged: bool
@@ -113,6 +116,7 @@ class Report:
     route: str | None = None
     passes_by_step: tuple[int, ...] = ()
     plan: Plan | None = None
+    bands: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         plan = [] if self.plan is None else [f"plan: {self.plan}"]
@@ -144,6 +148,8 @@ class Report:
             parts.append(f"alpha {float(self.alpha.min()):.3g} to {float(self.alpha.max()):.3g}")
         else:
             parts.append(f"alpha {self.alpha:.3g}")
+        if self.bands:
+            parts[-1] += f" in {len(self.bands)} bands"
         if self.alpha_curve is not None:
             parts.append(f"chosen by {self.alpha_curve.method}")
         return ", ".join(parts)
@@ -173,7 +179,7 @@ def report_of(
     # From about a block, a fit in plain torch takes a tenth of a second.
     is_large = design.n_rows * design.n_features >= budget_of().block_values
     if is_large and design.is_on_host and native.is_missing_kernels():
-        notes.append(f"This fit was about twice as slow as it could be: {native.why_missing()}.")
+        notes.append(f"This fit was slower than it could be: {native.why_missing()}.")
     return Report(
         converged=converged,
         iterations=len(history) - 1,

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torch import Tensor
+
 from torch_aihs.display.files import write_whole
 from torch_aihs.display.table import Row, Table
 from torch_aihs.evaluation.intervals import interval_of_difference
@@ -21,6 +23,7 @@ class ScoredRow(dict[str, Any]):
     """A row that also remembers each test row's part in its score, for `difference`."""
 
     spread: Spread
+    per_target: Tensor
     examples: str  # a fingerprint of the rows that were scored
 
 
@@ -65,6 +68,13 @@ class SweepResult(Table):
             return {"difference": gap, "low": gap, "high": gap}
         low, high = interval_of_difference(first["metric"], gap, first.spread.less(second.spread))
         return {"difference": gap, "low": low, "high": high}
+
+    def per_target(self, row: Any = None) -> Tensor:
+        """Return the score of each target, label or class, where the metric is their mean.
+
+        One that has none is NaN. `row` is as for `difference`, and by default the only one.
+        """
+        return self._row(self if row is None else row).per_target.clone()
 
     def plot(self, axes: Any = None) -> "Figure":
         """Score against shots, or else layer, with a panel for each set of labels.

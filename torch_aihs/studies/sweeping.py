@@ -12,7 +12,7 @@ from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import ALONE
 from torch_aihs.evaluation import quotas
 from torch_aihs.evaluation.intervals import measured
-from torch_aihs.evaluation.metrics import MAIN_METRICS, metrics_of
+from torch_aihs.evaluation.metrics import MAIN_METRICS, METRICS, metrics_of
 from torch_aihs.evaluation.permutations import Shuffles, p_values
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.splits import Split
@@ -291,6 +291,10 @@ class _Study:
             n_test=score.n_rows,
         )
         row.spread = spread
+        each = [
+            METRICS[self._metric].of_each(own, scored.y, scored.shares) for own in scored.by_fit()
+        ]
+        row.per_target = torch.stack(each).mean(0)
         row.examples = self._fingerprint
         return row
 

@@ -8,6 +8,8 @@ from torch_aihs.planning.plan import Plan
 from torch_aihs.rows.design import Design
 from torch_aihs.solvers.aopt_ihs import HeadStart
 from torch_aihs.solvers.report import AlphaCurve
+from torch_aihs.tuning.bands import Bands
+from torch_aihs.tuning.spectra import Spectra
 
 # Given the least number of rows that will do and a number that is plenty, returns a search's
 # predictions at the chosen alpha. Returns None if that takes a refit.
@@ -24,6 +26,8 @@ class Choice(NamedTuple):
         curve: The scores, if there was a search.
         held_out: Gives held-out predictions, if the search can give them cheaply.
         head_start: The search's work, where the solver can go on from it.
+        spectra: The same, for a plan that solves from the spectrum.
+        bands: The weighting of the bands that each alpha goes with, if there are any.
     """
 
     design: Design
@@ -32,3 +36,5 @@ class Choice(NamedTuple):
     curve: AlphaCurve | None = None
     held_out: LeftOut | None = None
     head_start: HeadStart | None = None
+    spectra: Spectra | None = None
+    bands: Bands | None = None

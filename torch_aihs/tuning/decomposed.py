@@ -38,23 +38,23 @@ def search_exactly(
     trial: Trial, search: AlphaSearch, validator: Validator, lattice: Lattice, rule: Rule
 ) -> Tried:
     """Score the trial's grid, and go on below a default one while that may gain."""
-    tried = _try(trial, validator, search, rule)
+    tried = try_grid(trial, validator, search, rule)
     if search.grid is not None:
         warn_of_edges(trial.alphas, tried.best, tried.scores, rule.per_target, lattice.unit)
-        _warn_of_rounding(trial.alphas, tried.least_alpha)
+        warn_of_rounding(trial.alphas, tried.least_alpha)
         return tried
     for decades in range(2 * FIRST_DECADES, MOST_DECADES + 1, FIRST_DECADES):
         if not _may_gain_below(tried, rule.per_target):
             break
         trial.use(lattice.values(decades))
-        tried = _try(trial, validator, search, rule)
+        tried = try_grid(trial, validator, search, rule)
     _warn_if_stopped_by_rounding(tried, rule.per_target)
     return tried
 
 
-def _try(trial: Trial, validator: Validator, search: AlphaSearch, rule: Rule) -> Tried:
+def try_grid(trial: Trial, validator: Validator, search: AlphaSearch, rule: Rule) -> Tried:
     design = trial.design
-    on_device = validator.scores(trial)
+    on_device = Scores.side_by_side([validator.scores(batch) for batch in trial.batches()])
     facts = torch.stack(trial.least_eigenvalues).min(), torch.stack(trial.least_alphas).max()
     *fields, least_eigenvalue, least_alpha = map(design.agreed, to_host(*on_device, *facts))
     scores = Scores(*fields)
@@ -96,7 +96,7 @@ def _warn_if_stopped_by_rounding(tried: Tried, per_target: bool) -> None:
         )
 
 
-def _warn_of_rounding(grid: list[float], least_alpha: float) -> None:
+def warn_of_rounding(grid: list[float], least_alpha: float) -> None:
     if grid[0] < least_alpha:
         warn_at_caller(
             f"Rounding in XᵀX spoils the scores of alphas below {least_alpha:.1e}, and the grid "

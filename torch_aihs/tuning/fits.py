@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_aihs.factors.spectrum import Hat, Spectrum
 from torch_aihs.kernels.precision import matmul
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.parts import Part, centred
 from torch_aihs.rows.wide import right_side_of
@@ -26,7 +27,19 @@ class RidgeFits:
         self.spectrum = spectrum
         self.y_mean = design.moments.y_mean
         self._design = design
-        self._rotated = spectrum.vectors.T @ right_side_of(design)
+        self._rotations: dict[torch.dtype, Tensor] = {}
+        if design.ranks.size > 1:  # now, since a rank with no rows to score would never ask
+            self._rotated_in(torch.float64)
+
+    @property
+    def _rotated(self) -> Tensor:
+        return self._rotated_in(torch.float64)
+
+    def _rotated_in(self, dtype: torch.dtype) -> Tensor:
+        if dtype not in self._rotations:
+            right_side = right_side_of(self._design).to(dtype)
+            self._rotations[dtype] = matmul(self.spectrum.vectors.T.to(dtype), right_side)
+        return self._rotations[dtype]
 
     def solution(self, alpha: float) -> tuple[Tensor, Tensor]:
         """Return the weights and the intercept."""
@@ -67,6 +80,25 @@ class RidgeFits:
         blocks = self._residuals(part, [hat.coordinates], hat.filters, hat.identity, width)
         for columns, residuals in blocks:
             yield columns, slack.solve(residuals)
+
+    def operator(self, part: Part, size: int, grid: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return what takes any rotated targets to `left_out`'s errors. X must be wide.
+
+        Its shape is (rows, alphas, eigenvalues).
+        """
+        hat = self.spectrum.hat(part, grid, torch.float64)
+        slack = _Slack(hat, part.weight.sqrt().view(-1, size, 1))
+        by_group = hat.coordinates.unflatten(0, (-1, size))
+        solved = slack.inverse().transpose(1, 2).flatten(1, 2) @ by_group
+        return solved.view(len(part.y), len(grid), -1).to(dtype).mul_(-hat.filters.to(dtype))
+
+    def applied(self, operator: Tensor) -> Iterator[tuple[range, Tensor]]:
+        rotated = self._rotated_in(operator.dtype)
+        k = rotated.shape[1]
+        width = budget_of(operator.device).piece_values // operator.shape[:2].numel() + 1
+        for start in range(0, k, width):
+            errors = matmul(operator.flatten(0, 1), rotated[:, start : start + width])
+            yield range(start, min(start + width, k)), errors.unflatten(0, operator.shape[:2])
 
     def _residuals(
         self, part: Part, factors: list[Tensor], filters: Tensor, identity: float, width: int
@@ -115,6 +147,14 @@ class _Slack:
             pivots = (self._lower**2).where(self._failed[..., None, None] == 0, 0)
         is_clear = pivots > _FLOAT32_SLACK * (self._identity + self._fitted.abs())
         return bool(is_clear.diagonal(0, 2, 3).all())
+
+    def inverse(self) -> Tensor:
+        """Return the matrices by which `solve` multiplies groups of several rows."""
+        assert self._lower is not None
+        has_failed = (self._failed != 0)[..., None, None]
+        root = self._root[:, None]
+        inverse = torch.cholesky_inverse(self._lower.where(~has_failed, 1)) * (root.mT / root)
+        return inverse.masked_fill_(has_failed, torch.inf)
 
     def solve(self, residuals: Tensor) -> Tensor:
         """Return the left-out errors. They are infinite for a group whose matrix has no factor."""

@@ -74,7 +74,7 @@ def lattices_of(x: Tensor, squares: Tensor, values: Tensor, n_classes: int) -> l
     rows = sampled_rows(n, _rows_for_unit(n, n_classes))
     scale = _shrinking(squares)
     if len(rows) == n and (scale == 1).all():
-        medians = _median_of_clear(values)
+        medians = median_of_clear(values)
     else:
         sample = x[:, sent(rows, x.device)].cpu()
         sample = (sample - sample.mean(1, keepdim=True)) * scale[:, None]
@@ -118,10 +118,10 @@ def _shrinking(squares: Tensor) -> Tensor:
 
 
 def _median_eigenvalue(matrix: Tensor) -> Tensor:
-    return _median_of_clear(torch.linalg.eigvalsh(matrix).cpu())
+    return median_of_clear(torch.linalg.eigvalsh(matrix).cpu())
 
 
-def _median_of_clear(ascending: Tensor) -> Tensor:
+def median_of_clear(ascending: Tensor) -> Tensor:
     """Return the median of the non-zero eigenvalues, or 0 if there are none."""
     clear = ascending.where(ascending > NULL * ascending[..., -1:], torch.nan)
     return clear.nanmedian(-1).values.nan_to_num(0)

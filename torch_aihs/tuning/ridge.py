@@ -9,6 +9,7 @@ from torch_aihs.planning.plan import Plan
 from torch_aihs.planning.planner import leaves_out_each
 from torch_aihs.rows.design import Design
 from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.tuning.bands import search_bands
 from torch_aihs.tuning.bulk import bulk_for_ridge
 from torch_aihs.tuning.choice import Choice
 from torch_aihs.tuning.decomposed import FIRST_DECADES, search_exactly
@@ -23,6 +24,7 @@ from torch_aihs.tuning.rule import (
 )
 from torch_aihs.tuning.scoring import SCALE_FREE, name_of
 from torch_aihs.tuning.search import AlphaSearch, Automatic, for_each_target
+from torch_aihs.tuning.spectra import Spectra
 from torch_aihs.tuning.trial import Trial
 from torch_aihs.tuning.validators import (
     Generalised,
@@ -63,21 +65,32 @@ def _choose_exactly(
     plan: Plan,
 ) -> Choice:
     design = design.in_float64()
-    if isinstance(design, StoredDesign) and not design.is_wide:
-        design.scatter()  # which finds the moments on the way
     scoring = SCALE_FREE if are_classes else search.scoring
+    scores_each_target = scoring in (None, "squared_error", "correlation")
+    spectra = Spectra(
+        design, plan.block_targets if scores_each_target else None, bool(search.bands)
+    )
+    if isinstance(design, StoredDesign) and not design.is_wide:
+        spectra.first.scatter()  # which finds the moments on the way
+    if spectra.is_batched:
+        assert isinstance(design, StoredDesign)
+        design.find_moments()  # so that a bad value is named by its own column
     n_rows = (validation or design).n_effective
     n_scored = n_rows * validator.share
-    lattice = lattice_of(design, are_classes)
+    lattice = lattice_of(spectra.first, are_classes)
     rule = ridge_rule(
         design.n_targets, lattice.unit, n_rows, n_scored * design.n_targets, are_classes
     )
     rule = rule._replace(per_target=search.per_target)
     is_automatic = isinstance(search, Automatic)
-    trial = Trial(design, list(search.grid or lattice.values(FIRST_DECADES)), scoring)
+    trial = Trial(spectra, list(search.grid or lattice.values(FIRST_DECADES)), scoring)
     if is_automatic:
         trial.bulk = bulk_for_ridge(validation or design, are_classes)
-    _, scores, best, *_ = search_exactly(trial, search, validator, lattice, rule)
+    bands = None
+    if search.bands:
+        scores, best, bands = search_bands(trial, search, validator, lattice, rule)
+    else:
+        _, scores, best, *_ = search_exactly(trial, search, validator, lattice, rule)
     if (
         is_automatic
         and not are_classes
@@ -97,7 +110,7 @@ def _choose_exactly(
     if is_automatic and not rule.per_target:
         held_out = functools.partial(validator.held_out, trial, alphas[0])
     alphas = for_each_target(alphas, design.n_targets)
-    return Choice(design, plan, alphas, curve, held_out=held_out, head_start=trial.head_start(plan))
+    return Choice(design, plan, alphas, curve, held_out, trial.head_start(plan), spectra, bands)
 
 
 def _validator(
@@ -115,12 +128,12 @@ def _validator(
         return Generalised()
     assert isinstance(design, StoredDesign)
     if search.folds is not None:
-        return OnFolds(design, splitter.requested(search.folds))
+        return OnFolds(splitter.requested(search.folds))
     if not isinstance(search, Automatic) or leaves_out_each(design.workload()):
         return LeavingOut(design, splitter)
     splitter.require_several_groups()
     quota = quotas.ridge_search(design.n_features, design.is_wide)
-    return OnOwnFolds(design, splitter.hold_out(quota))
+    return OnOwnFolds(splitter.hold_out(quota))
 
 
 def require_two_rows(design: Design) -> None:

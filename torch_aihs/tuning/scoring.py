@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_aihs.evaluation import metrics
+from torch_aihs.evaluation import functions, metrics
+from torch_aihs.evaluation.functions import (
+    Shown,
+    call,
+    for_each_target,
+    is_lower_better,
+    takes_truth_first,
+)
 from torch_aihs.evaluation.predictions import Predictions, gathered
+from torch_aihs.evaluation.task import Task
 from torch_aihs.planning.refusals import require_each
 from torch_aihs.rows.parts import Part
 from torch_aihs.rows.stored import StoredDesign
@@ -40,6 +48,13 @@ class Scores(NamedTuple):
     def joined(cls, parts: list["Scores"]) -> "Scores":
         """Put the scores of several grids one after another."""
         return cls(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+    @classmethod
+    def side_by_side(cls, parts: list["Scores"]) -> "Scores":
+        """Put the scores of several batches of targets together."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(torch.cat(field, dim=1) for field in zip(*parts, strict=True)))
 
     @classmethod
     def mean(cls, parts: list["Scores"], shares: Tensor | None = None) -> "Scores":
@@ -209,11 +224,7 @@ class Custom(Collector):
     def scores(self) -> Scores:
         rows = self.predictions()
         k = self.design.n_targets
-        options = {"sample_weight": rows.weight} if self._weighted else {}
-        returned = [
-            self._function(outputs.contiguous(), rows.y.clone(), **options)
-            for outputs in rows.by_fit()
-        ]
+        returned = [self._called(rows, outputs.contiguous()) for outputs in rows.by_fit()]
         values = [
             torch.as_tensor(score, dtype=torch.float64, device="cpu").flatten()
             for score in returned
@@ -225,8 +236,19 @@ class Custom(Collector):
                 f"{k} targets, that is not NaN."
             )
         shown = torch.stack(values).to(self.design.device)
-        lower_is_better = getattr(self._function, "higher_is_better", True) is False
-        return Scores(shown, shown if lower_is_better else -shown, super().scores().loss)
+        cost = shown if is_lower_better(self._function) else -shown
+        return Scores(shown, cost, super().scores().loss)
+
+    def _called(self, rows: Predictions, outputs: Tensor) -> Any:
+        weight = rows.weight if self._weighted else None
+        if not takes_truth_first(self._function):
+            options = {} if weight is None else {"sample_weight": weight}
+            return self._function(outputs, rows.y.clone(), **options)
+        are_classes = rows.y.ndim == 1
+        task = Task(
+            "classification" if are_classes else "regression", outputs.shape[1], are_classes
+        )
+        return call(for_each_target(self._function), Shown(task, outputs, rows.y.clone(), weight))
 
 
 SCORINGS = {"squared_error": Scorer, "accuracy": Accuracy, "correlation": Correlation}
@@ -250,7 +272,7 @@ def _has_unequal_weights(design: StoredDesign) -> bool:
 
 def name_of(scoring: str | Callable[..., Any] | None, default: str) -> str:
     if callable(scoring):
-        return getattr(scoring, "__name__", type(scoring).__name__)
+        return functions.name_of(scoring)
     return "correlation" if scoring == SCALE_FREE else scoring or default
 
 

@@ -2,9 +2,11 @@
 
 import dataclasses
 import numbers
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
+from torch_aihs.evaluation.functions import refuse_scorer
 from torch_aihs.evaluation.splits import Listed
 from torch_aihs.inputs.options import require_choice, require_integer
 from torch_aihs.tuning.scoring import SCORINGS
@@ -31,12 +33,19 @@ class AlphaSearch:
         scoring: "squared_error", "accuracy" or "correlation". By default, the head's own loss.
             Or scoring(predictions, y), with sample_weight= too if the rows have weights, giving a
             number or one for each target. Higher is better, unless its `higher_is_better` is False.
+            scikit-learn's metrics are called in their own order, and its errors are minimised.
+        bands: The widths of consecutive bands of columns, each of which gets a penalty of its
+            own. For a probe of layers side by side, "layers" makes each one a band.
+        draws: How many seeded weightings of the bands to try, each with the grid. By default 20,
+            or four for each band if that is more.
     """
 
     grid: Sequence[float] | None = None
     per_target: bool = False
     folds: Any = None
     scoring: str | Callable[..., Any] | None = None
+    bands: Sequence[int] | Literal["layers"] | None = None
+    draws: int | None = None
 
     def __post_init__(self) -> None:
         if self.grid is not None:
@@ -48,6 +57,28 @@ class AlphaSearch:
             object.__setattr__(self, "folds", Listed(self.folds))
         if self.scoring is not None and not callable(self.scoring):
             require_choice("scoring", self.scoring, *SCORINGS)
+        if callable(self.scoring):
+            refuse_scorer("scoring", self.scoring)
+        if self.bands is not None:
+            object.__setattr__(self, "bands", _checked_bands(self.bands))
+        if self.draws is not None:
+            require_integer("draws", self.draws, 1)
+            if self.bands is None:
+                raise ValueError("draws counts weightings of the bands. Pass bands, or drop it.")
+
+    def widths(self, n_features: int) -> tuple[int, ...]:
+        """Return the bands' widths, once they are known to cover so many features."""
+        if isinstance(self.bands, str):
+            raise ValueError(
+                "bands='layers' is for a LinearProbe of layers side by side. Pass their widths."
+            )
+        widths = tuple(self.bands or ())
+        if widths and sum(widths) != n_features:
+            raise ValueError(
+                f"bands has widths that sum to {sum(widths):,}, but x has {n_features:,} features. "
+                "Give each band's number of columns, in their order."
+            )
+        return widths
 
     @property
     def lists_splits(self) -> bool:
@@ -74,6 +105,19 @@ def _checked_grid(values: Sequence[float]) -> tuple[float, ...]:
     if not grid or not all(0 < value < float("inf") for value in grid):
         raise ValueError(f"grid must list positive, finite numbers, not {values!r}.")
     return grid
+
+
+def _checked_bands(bands: Any) -> tuple[int, ...] | str:
+    if isinstance(bands, str):
+        require_choice("bands", bands, "layers")
+        return bands
+    try:
+        widths = tuple(map(operator.index, bands))
+    except TypeError:
+        widths = ()
+    if not widths or min(widths) < 1:
+        raise ValueError(f"bands must list each band's number of columns, not {bands!r}.")
+    return widths
 
 
 def for_each_target(alphas: list[float], n_targets: int) -> list[float]:

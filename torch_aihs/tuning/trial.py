@@ -1,20 +1,22 @@
 """A grid of alphas, tried on the spectrum of each set of fitted rows."""
 
+import copy
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_aihs.evaluation.splits import Split
-from torch_aihs.factors.factor import Factor, factor_of
+from torch_aihs.factors.bands import Weighting
+from torch_aihs.factors.spectrum import Spectrum
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.plan import Plan
 from torch_aihs.planning.refusals import require_each
 from torch_aihs.preconditioners.approximation import Approximation
 from torch_aihs.rows.design import Design, Moments
-from torch_aihs.rows.parts import Part, parts_of, training_design
+from torch_aihs.rows.parts import Part, parts_of
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.rows.wide import right_side_of
 from torch_aihs.solvers.aopt_ihs import HeadStart
@@ -25,6 +27,7 @@ from torch_aihs.tuning.scoring import (
     Scorer,
     scorer_for,
 )
+from torch_aihs.tuning.spectra import Kept, Spectra
 
 # A part has this many rows where it can.
 _PART_ROWS = 2048
@@ -40,17 +43,25 @@ class Trial:
     """A grid, and the fits at each of its values.
 
     Attributes:
+        design: That of all the targets, or in one of its `batches`, of those in `columns`.
+        weighting: That of the bands, if there are any.
         bulk: If it is set, the rows outside it count for less.
         least_eigenvalues: The least positive eigenvalue of each spectrum that it has used.
         least_alphas: The least alpha that each of those can resolve.
     """
 
-    def __init__(self, design: Design, grid: list[float], scoring: Any) -> None:
+    def __init__(
+        self, spectra: Spectra, grid: list[float], scoring: Any, weighting: Weighting | None = None
+    ) -> None:
         self.bulk: Bulk | None = None
-        self.design = design
+        self.spectra = spectra
+        self.design = design = spectra.design
+        self.columns = slice(None)
         self.scoring = scoring
+        self.weighting = weighting
         self.least_eigenvalues: list[Tensor] = []
         self.least_alphas: list[Tensor] = []
+        self._whole: RidgeFits | None = None
         size = _BYTES_PER_SCORE * (min(design.n_rows, design.n_features) + design.n_targets)
         require_each(
             "the grid of alpha", len(grid), "values", size, design.device, "Try at most {}"
@@ -61,30 +72,47 @@ class Trial:
         """Try these values from now on, with the same decomposition."""
         self.alphas = grid
         self.grid = self.design.tensor(grid)
+        self._operators = Kept(self.design.device, self.spectra.is_batched)
 
-    @functools.cached_property
-    def factor(self) -> Factor:
-        return factor_of(self.design)
+    def batches(self) -> Iterator["Trial"]:
+        """Yield the same trial for each batch of the targets."""
+        if not self.spectra.is_batched:
+            yield self
+            return
+        for columns, design in self.spectra.batches():
+            batch = copy.copy(self)
+            batch.columns = columns
+            batch.design = design
+            batch._whole = None
+            yield batch
+
+    @property
+    def stored(self) -> StoredDesign:
+        assert isinstance(self.design, StoredDesign)
+        return self.design
 
     def head_start(self, plan: Plan) -> HeadStart | None:
         """Hand the factor of all the rows to a solver whose plan has a use for it."""
         if plan.remainder != "exact" or plan.solver != "iterative":
             return None
-        return HeadStart(Approximation(self.factor, right_side_of(self.design)))
+        return HeadStart(Approximation(self.spectra.factor, right_side_of(self.design)))
 
-    @functools.cached_property
+    @property
     def whole(self) -> RidgeFits:
         """The fits of all the rows."""
-        return self._fits(self.factor)
+        if self._whole is None:
+            self._whole = self._fits(self._spectrum, self.design)
+        return self._whole
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        return self.spectra.of_all(self.weighting) if self._whole is None else self._whole.spectrum
 
     def without(self, split: Split) -> RidgeFits:
         """Return the fits of the split's training rows, from a spectrum of their own."""
-        assert isinstance(self.design, StoredDesign)
-        return self._fits(factor_of(training_design(self.design, split.train, split.test)))
+        return self._fits(*self.spectra.without(split, self.stored, self.weighting))
 
-    def _fits(self, factor: Factor) -> RidgeFits:
-        design = factor.design
-        spectrum = factor.spectrum
+    def _fits(self, spectrum: Spectrum, design: Design) -> RidgeFits:
         values = spectrum.values[-max(design.most_independent_rows, 1) :]
         self.least_eigenvalues.append(values.where(values > 0, torch.inf).min())
         self.least_alphas.append(spectrum.least_alpha)
@@ -134,7 +162,7 @@ class Trial:
             return False
         if len(self.alphas) * len(split.test) ** 2 > budget_of(design.device).copied_values:
             return False
-        values = self.factor.spectrum.values
+        values = self._spectrum.values
         return design.read(values[-1] < MOST_CONDITION * (values[0] + self.alphas[0]))
 
     def leave_out(self, parts: Iterable[tuple[Part, int]], scorer: Scorer) -> None:
@@ -145,10 +173,24 @@ class Trial:
         _, width = self.block_shape(scorer)
         for part, size in parts:
             scored = self._scored(part)
-            for columns, errors in fits.left_out(part, size, self.grid, dtype, width):
+            if size > 1 and self._has_many_targets():
+                n_bytes = dtype.itemsize * len(part.y) * len(self.alphas) * design.n_rows
+                make = functools.partial(fits.operator, part, size, self.grid, dtype)
+                blocks = fits.applied(
+                    self._operators.get(part.numbers.numpy().tobytes(), n_bytes, make)
+                )
+            else:
+                blocks = fits.left_out(part, size, self.grid, dtype, width)
+            for columns, errors in blocks:
                 if self.scoring == SCALE_FREE and design.fit_intercept:
                     errors = errors - _lost_shares(part, columns, size, design.moments).to(errors)
                 scorer.add(scored, columns, errors)
+
+    def _has_many_targets(self) -> bool:
+        """True if a wide design's targets repay one operator for each group's errors."""
+        design = self.spectra.design
+        is_wide = isinstance(design, StoredDesign) and design.is_wide
+        return is_wide and 2 * design.n_targets > design.n_rows
 
     def score(self, fits: RidgeFits, rows: Tensor | None, scorer: Scorer) -> None:
         """Add these local rows of the scorer's design, which the fits have not seen."""

@@ -51,7 +51,9 @@ class OnValidation(Validator):
         self._validation = validation
 
     def scores(self, trial: Trial) -> Scores:
-        scorer = trial.scorer(self._validation)
+        scored = trial.spectra.with_targets(self._validation, trial.columns)
+        assert isinstance(scored, StoredDesign)
+        scorer = trial.scorer(scored)
         trial.score(trial.whole, None, scorer)
         return scorer.scores()
 
@@ -59,15 +61,14 @@ class OnValidation(Validator):
 class OnFolds(Validator):
     """Gives the mean of the folds' scores."""
 
-    def __init__(self, design: StoredDesign, folds: Folds) -> None:
+    def __init__(self, folds: Folds) -> None:
         self.name = folds.name
-        self._design = design
         self._splits = folds.splits
 
     def scores(self, trial: Trial) -> Scores:
         parts = []
         for split in self._splits:
-            scorer = trial.scorer(self._design)
+            scorer = trial.scorer(trial.stored)
             trial.score_split(split, scorer)
             parts.append(scorer.scores())
         return Scores.mean(parts)
@@ -76,13 +77,13 @@ class OnFolds(Validator):
 class OnOwnFolds(OnFolds):
     """Scores all the folds' rows together."""
 
-    def __init__(self, design: StoredDesign, folds: Folds) -> None:
-        super().__init__(design, folds)
+    def __init__(self, folds: Folds) -> None:
+        super().__init__(folds)
         self.share = folds.share
         self.holds_out_rows = folds.holds_out_rows
 
     def scores(self, trial: Trial) -> Scores:
-        scorer = trial.scorer(self._design)
+        scorer = trial.scorer(trial.stored)
         for split in self._splits:
             trial.score_split(split, scorer)
         return scorer.scores()
@@ -96,12 +97,11 @@ class LeavingOut(Validator):
         groups = splitter.groups
         self.name = name_of_leaving_out(groups)
         self.holds_out_rows = groups.are_rows
-        self._design = design
         self._splitter = splitter
         self._is_small = groups.sizes <= max(SOLVED_ROWS, design.n_features // 2)
 
     def scores(self, trial: Trial) -> Scores:
-        scorer = trial.scorer(self._design)
+        scorer = trial.scorer(trial.stored)
         self.fill(trial, scorer)
         return scorer.scores()
 
@@ -116,9 +116,9 @@ class LeavingOut(Validator):
     def held_out(
         self, trial: Trial, alpha: float, least: float, plenty: float
     ) -> Predictions | None:
-        design = self._design
+        design = trial.stored
         marked = self._splitter.groups.drawn(torch.tensor(plenty / design.n_rows, device="cpu"))
-        if not (self._is_small.all() and marked.any()):
+        if not (self._is_small.all() and marked.any()) or trial.spectra.is_batched:
             return None
         trial.use([alpha])
         trial.bulk = None  # every row counts in a score that is reported
@@ -142,7 +142,7 @@ class LeavingOut(Validator):
         most_rows, _ = trial.block_shape(scorer)
         most_rows = min(most_rows, budget_of().block_values // (len(trial.alphas) * largest))
         batches = groups.batches(marked, most_rows)
-        trial.leave_out(whole_groups(self._design, batches, groups.first), scorer)
+        trial.leave_out(whole_groups(trial.stored, batches, groups.first), scorer)
 
 
 def name_of_leaving_out(groups: Groups) -> str:
