@@ -110,16 +110,25 @@ def sweeps(names: list[str], device: str) -> Iterator[Row]:
     features = FeatureSet(
         {name: own.x.to(device) for name, own in blocks.items()}, blocks["1"].labels
     )
-    plain = functools.partial(sweep, features[:1600], features[1600:2400], progress=False)
-    seconds = interleaved(
-        {
-            "plain": plain,
-            "permutations=199": functools.partial(plain, permutations=199),
-            "shots=[1, 2, 4, 8, 16]": functools.partial(plain, shots=[1, 2, 4, 8, 16]),
-        }
-    )
-    for call, spent in seconds.items():
-        yield {"sweep": call, "seconds": spent, "÷ plain": spent / seconds["plain"]}
+    train, test = features[:2400].split(1 / 3)
+    run = functools.partial(sweep, progress=False)
+    plain = functools.partial(run, train, test)
+    trains, tests = zip(*(features[at::4].split(0.3) for at in range(4)), strict=True)
+    probe = LinearProbe(torch.nn.Identity(), device=device, progress=False)
+    # Each call, and what it is set beside.
+    calls = {
+        "permutations=199": (functools.partial(plain, permutations=199), plain),
+        "shots=[1, 2, 4, 8, 16]": (functools.partial(plain, shots=[1, 2, 4, 8, 16]), plain),
+        "folds=5": (lambda: run(train, folds=5), lambda: run(train)),
+        "4 × 4 transfer": (
+            lambda: run(dict(enumerate(trains)), dict(enumerate(tests))),
+            lambda: [probe.fit(own) for own in trains],
+        ),
+    }
+    for name, (call, baseline) in calls.items():
+        seconds = interleaved({"call": call, "baseline": baseline}, rounds=3)
+        ratio = seconds["call"] / seconds["baseline"]
+        yield {"sweep": name, "seconds": seconds["call"], "÷ its baseline": ratio}
 
 
 def heads(names: list[str], device: str) -> Iterator[Row]:

@@ -93,7 +93,7 @@ def simulate(metric, setting, runs, large=400_000):
         task, y, fits = draw(ROWS, setting, k)
         scored = [measured(metric, task, Predictions.of(it, y, groups=groups)) for it in fits]
         (score, spread), (other, its_spread) = scored
-        gap = interval_of_difference(metric, score.score - other.score, spread.less(its_spread))
+        gap = interval_of_difference(score.score - other.score, spread.less(its_spread))
         found.append([(score.low, score.high), gap])
     low, high = np.array(found).transpose(2, 0, 1)
     truths = np.array([first, first - second])

@@ -62,7 +62,7 @@ def test_few_disagreements_are_significant_only_where_mcnemar_says(wins, losses)
         scored("accuracy", rows < 1000 - losses),
         scored("accuracy", rows >= wins),
     )
-    low, high = interval_of_difference("accuracy", first.score - second.score, ours.less(theirs))
+    low, high = interval_of_difference(first.score - second.score, ours.less(theirs))
     assert high - low > 0.004
     if wins:
         assert (low > 0) == (stats.binomtest(wins, wins + losses).pvalue < 0.05)
@@ -86,7 +86,7 @@ def test_three_positives_prove_little():
 def test_an_undefined_metric_is_nan(metric, task, y):
     score, spread = measured(metric, task, Predictions.of(torch.rand(9, 2), y))
     assert all(map(math.isnan, score[1:5]))
-    assert all(map(math.isnan, interval_of_difference(metric, math.nan, spread.less(spread))))
+    assert all(map(math.isnan, interval_of_difference(math.nan, spread.less(spread))))
 
 
 def test_the_chance_of_f1_is_that_of_always_saying_yes():

@@ -92,7 +92,7 @@ def test_each_prediction_is_that_of_a_fit_without_its_fold(force, loss, alpha, s
     x, y, weight = x[copies], y[copies], torch.rand(180, dtype=F64) + 0.5
     options = Options(loss, alpha, AoptIHS(), True, F64, None, keeps_held_out=True)
     solution, held_out, _ = fit(Data(x, y, weight, 3), options)
-    found = held_out.predictions(180, 180)
+    found = held_out.without_refit(180, 180) or held_out.by_refits(180)
     assert found.rows.tolist() == list(range(180))
     assert torch.equal(found.y, y)
     assert torch.equal(found.weight, weight)

@@ -232,7 +232,7 @@ def test_the_blocks(model):
         if hasattr(model.config, "attention_window") and "decoder" not in name:
             # It pads each text to its window by itself.
             outputs[name] = [own[:, :n] for own, n in zip(outputs[name], LENGTHS, strict=True)]
-        if hasattr(model.config, "prompt_length"):  # which its own hidden states leave out
+        if model.config.model_type == "cpmant":  # its own hidden states leave out its prompt
             outputs[name] = [own[:, model.config.prompt_length :] for own in outputs[name]]
         assert features.shape[1] in widths_of(model), name
         assert_equal(features, outputs[name], name)

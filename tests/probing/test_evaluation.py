@@ -55,6 +55,7 @@ def test_the_default_metrics_are_those_of_torchmetrics_and_scikit_learn():
     expected = {
         "mse": regression.mean_squared_error(values, y),
         "r2": regression.r2_score(values[:, :2], y[:, :2]),  # a constant has none
+        "correlation": regression.pearson_corrcoef(values[:, :2], y[:, :2]).mean(),
     }
     assert_scores(probe.evaluate(batches(x, y)), expected)
 

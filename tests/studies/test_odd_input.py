@@ -52,8 +52,9 @@ def test_a_p_value_does_not_depend_on_the_unit():
 
 def test_labels_that_cannot_be_read_name_the_cause():
     x = torch.randn(30, 3)
-    with pytest.raises(ValueError, match="'b' is missing in 30 of 30"):
-        run(FeatureSet(x, pd.DataFrame({"a": x[:, 0], "b": torch.nan})))
+    y = x[:, :2].where((torch.arange(30) < 10)[:, None] == torch.tensor([True, False]), torch.nan)
+    with pytest.raises(ValueError, match="'a' is missing in 20 of 30"):
+        run(FeatureSet(x, pd.DataFrame(y, columns=["a", "b"])))
     with pytest.raises(ValueError, match=r"dict\(frame\)"):
         FeatureSet(x, pd.DataFrame({"kind": ["book"] * 30, "pages": x[:, 0]}))
     with pytest.raises(ValueError, match="the same name"):

@@ -170,7 +170,9 @@ def test_it_shows_saves_and_plots(tmp_path):
     result = run(*sets(), permutations=9)
     assert f"{result.rows[0]['score']:.3f}" in repr(result)
     assert "<th>p_value</th>" in result._repr_html_()
-    assert json.loads(result.to_json()) == result.rows == result.to_frame().to_dict("records")
+    saved = json.loads(result.to_json())
+    assert all(row.pop("spread") for row in saved)
+    assert saved == result.rows == result.to_frame().to_dict("records")
     result.to_csv(tmp_path / "rows.csv")
     saved = csv.DictReader((tmp_path / "rows.csv").read_text().splitlines())
     assert [float(row["low"]) for row in saved] == [row["low"] for row in result.rows]
@@ -187,7 +189,7 @@ def test_it_shows_saves_and_plots(tmp_path):
         (lambda train, test: (train, test["weak"]), {}, "layers must be those of train"),
         (lambda train, test: (train, test.with_labels("size")), {}, "but test has"),
         (lambda train, test: (train.with_labels("kind"), test), {"shots": 99}, "only 66"),
-        (lambda train, test: (train.with_labels("size"), test), {"shots": 2}, "is regression"),
+        (lambda train, test: (train.with_labels("size"), test), {"shots": 999}, "only 200"),
         (lambda train, test: (train.with_labels("kind", groups=[0] * 200),), {}, "two groups"),
         (
             lambda train, test: (train, test.with_labels(test.labels, groups=[0] * 200)),

@@ -128,7 +128,7 @@ def test_labels_are_scored_one_by_one_and_a_tie_goes_to_the_squared_error():
     search = AlphaSearch([1e-9, 1.0, 10.0, 1e9], per_target=True, scoring="accuracy")
     report = lstsq(x, x[:, :2].sign(), alpha=search).report
     assert report.alpha_curve.scores[:3].tolist() == [[1, 1]] * 3
-    assert report.alpha == 1e-9
+    assert report.alpha.tolist() == [1e-9] * 2
 
 
 @pytest.mark.parametrize("options", [{}, {"folds": 3}, {"scoring": "correlation"}], ids=str)

@@ -3,16 +3,18 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_aihs.evaluation.metrics import METRICS, OF_AMOUNTS
+from torch_aihs.evaluation.metrics import METRICS, Metric
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.spread import NORMAL_QUANTILE, Spread, Uncertainty
 from torch_aihs.evaluation.task import Task
 
 # With fewer errors, or successes, Wilson's interval claims too surely that there are some.
 _FEW_EVENTS = 3.5
+_BLOCKS = 40
 _NEARLY_ONE = 1 - 1e-12
 
 
@@ -25,65 +27,116 @@ class Score(NamedTuple):
     n_rows: int
 
 
-def measured(metric: str, task: Task, predictions: Predictions) -> tuple[Score, Spread]:
-    """Score probabilities or a regression's values. Several draws give the mean of their scores."""
-    definition = METRICS[metric]
+def measured(
+    metric: str | Metric, task: Task, predictions: Predictions, are_folds: bool = False
+) -> tuple[Score, Spread]:
+    """Score probabilities or a regression's values. Several draws give the mean of their scores.
+
+    With `are_folds`, each row also trained the fits that scored the others.
+    """
+    if isinstance(metric, str):
+        metric = METRICS[metric]
+    y = predictions.y
+    shares = predictions.shares
+    fits = predictions.by_fit()
+    groups = predictions.groups.unique(return_inverse=True)[1]
+    if metric.has_gradient:
+        parts, influences = _by_gradient(metric, predictions)
+    else:
+        groups = _blocks(groups)
+        parts, influences = _by_deletion(metric, predictions, groups)
+    if are_folds:  # a pair of rows then counts both ways, which at most doubles the variance
+        influences = influences * math.sqrt(2)
+    bias = 0.0
+    if metric.bias is not None:
+        bias = sum(float(metric.bias(own, y, shares, groups)) for own in fits) / len(fits)
+    draws = parts.mean(1)
+    by_set = parts.mean(0) if metric.is_share else draws.mean()[None]
+    members = metric.members(y)
+    spread = Spread(influences, shares, groups, draws, by_set, members, bias, metric.is_share)
+
+    value = float(draws.mean())
+    chance = math.nan
+    if metric.has_gradient:
+        value = value if metric.name == "mse" else min(value, 1.0)
+        constant = _constant_outputs(task, y, shares).where(~fits[0][0].isnan(), torch.nan)
+        chance = float(metric(constant, y, shares))
+    low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
+    return Score(metric.name, value, min(low, value), max(high, value), chance, len(y)), spread
+
+
+def _by_gradient(metric: Metric, predictions: Predictions) -> tuple[Tensor, Tensor]:
+    """Return the parts of each fit's score, and each row's influence on their mean."""
     with torch.inference_mode(False), torch.enable_grad():
         # Copies, since autograd cannot use a tensor that was made in inference mode.
         y = predictions.y.clone()
         shares = predictions.shares.requires_grad_()
         fits = [own.clone() for own in predictions.by_fit()]
-        parts = torch.stack([definition.parts(own, y, shares / shares.sum()) for own in fits])
+        parts = torch.stack([metric.parts(own, y, shares / shares.sum()) for own in fits])
         parts = parts.reshape(len(fits), parts[0].numel())
         (gradient,) = torch.autograd.grad(parts.mean() + 0 * shares.sum(), shares)
-    shares = shares.detach()
-    parts = parts.detach()
-    groups = predictions.groups.unique(return_inverse=True)[1]
-    bias = 0.0
-    if definition.bias is not None:
-        bias = sum(float(definition.bias(own, y, shares, groups)) for own in fits) / len(fits)
-    draws = parts.mean(1)
-    by_set = draws.mean()[None] if metric in OF_AMOUNTS else parts.mean(0)
-    spread = Spread(gradient * shares, shares, groups, draws, by_set, definition.members(y), bias)
-
-    value = float(draws.mean() if metric == "mse" else draws.mean().clamp(max=1))
-    constant = _constant_outputs(task, y, shares).where(~fits[0][0].isnan(), torch.nan)
-    chance = float(definition(constant, y, shares))
-    low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
-    return Score(metric, value, min(low, value), max(high, value), chance, len(y)), spread
+    return parts.detach(), gradient * shares.detach()
 
 
-def interval_of_difference(metric: str, gap: float, spread: Spread) -> tuple[float, float]:
+def _blocks(groups: Tensor) -> Tensor:
+    """Deal the groups at random into few enough blocks that a score without each is cheap."""
+    order = np.random.default_rng(0).permutation(int(groups.max()) + 1)
+    return torch.from_numpy(order)[groups] % _BLOCKS
+
+
+def _by_deletion(metric: Metric, predictions: Predictions, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the same by the plain jackknife, which scores the rows without each block."""
+    shares = predictions.shares
+
+    def scores(weight: Tensor) -> Tensor:
+        return torch.stack([metric(own, predictions.y, weight) for own in predictions.by_fit()])
+
+    parts = scores(shares)[:, None]
+    sizes = blocks.bincount(shares)
+    if len(sizes) < 2:
+        return parts, torch.zeros_like(shares)
+    without = torch.stack([scores(shares * (blocks != at)).mean() for at in range(len(sizes))])
+    return parts, ((without.mean() - without) * (1 - sizes) / sizes)[blocks] * shares
+
+
+def interval_of_difference(gap: float, spread: Spread) -> tuple[float, float]:
     """Return the interval of the `gap` between two scores, from the spread of their difference."""
     if math.isnan(gap):
         return gap, gap
-    found = spread.uncertainty(has_tails=metric in OF_AMOUNTS)
+    found = spread.uncertainty()
     variance = found.variance
-    if metric not in OF_AMOUNTS and variance < math.inf:
+    if spread.is_share and variance < math.inf:
         # As Bonett and Price do, imagine one more disagreement each way. Until several have shown
         # their size, it is that of a whole group in the rarest class.
         reach = 1 / (len(spread.parts) * float(found.n_groups.min()))
         shown = found.n_telling + 1
         variance += 2 * (variance / shown + reach**2 / shown**3)
-    half = found.quantile * math.sqrt(variance)
+    half = _half_width(found.quantile, variance)
     return gap - max(spread.bias, 0) - half, gap - min(spread.bias, 0) + half
 
 
-def _interval(metric: str, value: float, spread: Spread) -> tuple[float, float]:
-    found = spread.uncertainty(has_tails=metric in OF_AMOUNTS)
-    half = found.quantile * math.sqrt(found.variance)
-    if metric == "mse":
+def _half_width(quantile: float, variance: float) -> float:
+    """It is infinite if the score is undefined without some block."""
+    return math.inf if math.isnan(variance) else quantile * math.sqrt(variance)
+
+
+def _interval(metric: Metric, value: float, spread: Spread) -> tuple[float, float]:
+    found = spread.uncertainty()
+    half = _half_width(found.quantile, found.variance)
+    if not metric.has_gradient:
+        return value - half, value + half
+    if metric.name == "mse":
         return _about_positive(value, half)
-    if metric == "r2":
+    if metric.name == "r2":
         least, most = _about_positive(1 - value, half)
         return 1 - most, 1 - least
-    if metric == "correlation":  # even in Fisher's z
+    if metric.name == "correlation":  # even in Fisher's z
         value = min(max(value, -_NEARLY_ONE), _NEARLY_ONE)
         middle, half = math.atanh(value), half / (1 - value**2)
         return math.tanh(middle - half), math.tanh(middle + half)
     low, _ = _about_share(value - spread.bias, found, spread.parts - spread.bias)
     _, high = _about_share(value, found, spread.parts)
-    if metric == "calibration_error":  # which can truly be zero, though no sample's is
+    if metric.name == "calibration_error":  # which can truly be zero, though no sample's is
         return max(value - spread.bias - half, 0), min(value + half + 1 / len(spread.shares), high)
     return low, high
 

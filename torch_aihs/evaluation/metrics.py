@@ -7,6 +7,9 @@ The named metrics follow torchmetrics' definitions, and unlike those take weight
 differentiated in the weights, which gives its standard error. One that is undefined is NaN.
 """
 
+import functools
+import math
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,9 +17,9 @@ import torch
 from torch import Tensor
 
 from torch_aihs.evaluation.task import Task
+from torch_aihs.inputs.options import require_choice
 
 MAIN_METRICS = {"classification": "accuracy", "multilabel": "average_precision", "regression": "r2"}
-OF_AMOUNTS = "mse", "r2", "correlation"
 # Sums of the same weights in another order differ by less.
 TIE = 1e-12
 # A class's score is found as a target less its error, so it has this much rounding.
@@ -24,6 +27,7 @@ SCORE_NOISE = 1e-5
 
 _BINS = 15
 _TOP = 5
+_RECALL_AT = re.compile(r"recall_at_(\d*\.?\d+)(%?)_fpr")
 
 
 def weighted_sum(values: Tensor, weight: Tensor) -> Tensor:
@@ -89,12 +93,18 @@ class Metric(NamedTuple):
         members: Gives, from the targets, the rows behind each part.
         defined: Marks, from the outputs and the targets, the columns that those parts are of.
         bias: Estimates the most by which a sample's score is too high. It also takes the groups.
+        is_share: Whether it lies from 0 to 1.
+        has_gradient: False for a user's function.
     """
 
     parts: Callable[[Tensor, Tensor, Tensor], Tensor]
     members: Callable[[Tensor], Members]
     defined: Callable[[Tensor, Tensor], Tensor] | None = None
     bias: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
+    name: str = ""
+    is_share: bool = True
+    is_lower_better: bool = False
+    has_gradient: bool = True
 
     def __call__(self, outputs: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         return self.parts(outputs, y, weight).mean()
@@ -111,7 +121,7 @@ class Metric(NamedTuple):
 def metrics_of(task: Task, n_seen: int) -> list[str]:
     """Return the names of the task's metrics. `n_seen` counts the classes that were fitted."""
     if task.name == "regression":
-        return list(OF_AMOUNTS)
+        return ["mse", "r2", "correlation"]
     if task.name == "multilabel":
         return ["average_precision", "f1"]
     names = ["accuracy", "calibration_error", "mean_per_class_recall"]
@@ -120,6 +130,42 @@ def metrics_of(task: Task, n_seen: int) -> list[str]:
     if task.n_outputs > _TOP:
         names.append("top5_accuracy")
     return names
+
+
+def checked_metric(argument: str, name: str, task: Task, n_seen: int) -> Metric:
+    """Return the task's metric of this name."""
+    names = metrics_of(task, n_seen)
+    if "auroc" in names:
+        match = _RECALL_AT.fullmatch(name)
+        rate = 0.0 if match is None else float(match[1]) / (100 if match[2] else 1)
+        if 0 < rate < 1:
+            return Metric(functools.partial(_recall_at, rate), _of_second_class, name=name)
+        names.append("recall_at_1%_fpr")
+    require_choice(f"{argument}, for {task.name} with {task.n_outputs} outputs,", name, *names)
+    return METRICS[name]
+
+
+def of_function(
+    name: str, function: Callable[[Tensor, Tensor], float], is_lower_better: bool
+) -> Metric:
+    """Wrap function(outputs, y). Its weights can only leave rows out."""
+
+    def parts(outputs: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        return weight.new_tensor(function(outputs[weight > 0], y[weight > 0]))
+
+    return Metric(
+        parts,
+        _all_rows,
+        name=name,
+        is_share=False,
+        is_lower_better=is_lower_better,
+        has_gradient=False,
+    )
+
+
+def _of_second_class(y: Tensor) -> Members:
+    rows = (y == y.max()).nonzero()[:, 0]
+    return Members(rows, torch.zeros_like(rows))
 
 
 def _all_rows(y: Tensor) -> Members:
@@ -180,16 +226,45 @@ def _surplus(chances: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor
     return weight * ((chosen == y).double() - confidence), bins
 
 
-def _auroc(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """Return the area under the ROC curve, which needs exactly two classes."""
+def _roc(chances: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the second class's weight at each rising score, and the first's. It needs just two."""
     classes, y = y.unique(return_inverse=True)
     if len(classes) != 2:
-        return weight[:0]
+        return None
     # The odds still order the rows where the larger probability has been rounded to 1.
     odds = chances[:, classes[1]].double() / chances[:, classes[0]]
     thresholds, steps = odds.unique(return_inverse=True)
-    positive = _sums(weight * y, steps, len(thresholds))
-    negative = _sums(weight * (1 - y), steps, len(thresholds))
+    return _sums(weight * y, steps, len(thresholds)), _sums(
+        weight * (1 - y), steps, len(thresholds)
+    )
+
+
+def _recall_at(rate: float, chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """Return the best recall of a threshold whose false positives are within the rate.
+
+    It is undefined if the negatives are too few to show that rate.
+    """
+    curve = _roc(chances, y, weight)
+    n_negatives = int((y == y.min()).sum())
+    if curve is None or rate * n_negatives < 1 - TIE:
+        return weight[:0]
+    recalls, rates = (
+        torch.nn.functional.pad(own.flip(0).cumsum(0) / own.sum(), (1, 0)) for own in curve
+    )
+    # Other negatives would move the threshold, along the curve's slope over the rate's own scatter.
+    reach = 2 * math.sqrt(rate * (1 - rate) / n_negatives)
+    wanted = rates.new_tensor([rate, max(rate - reach, 0), min(rate + reach, 1)])
+    at, low, high = torch.searchsorted(rates.detach(), wanted + TIE, right=True) - 1
+    slope = ((recalls[high] - recalls[low]) / (wanted[2] - wanted[1])).detach()
+    moved = rates[at] * rate / rates[at].detach().clamp(min=TIE)
+    return recalls[at] - slope * (moved - moved.detach())
+
+
+def _auroc(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    curve = _roc(chances, y, weight)
+    if curve is None:
+        return weight[:0]
+    positive, negative = curve
     beaten = negative.cumsum(0) - negative / 2
     return positive @ beaten / (positive.sum() * negative.sum())
 
@@ -273,15 +348,20 @@ def _occurring(chances: Tensor, y: Tensor) -> Tensor:
     return y.bool().any(0) if y.ndim == 2 else y.bincount(minlength=chances.shape[1]) > 0
 
 
-METRICS = {
+_NAMED = {
     "accuracy": Metric(_top1_accuracy, _all_rows),
     "top5_accuracy": Metric(_top5_accuracy, _all_rows),
-    "calibration_error": Metric(_calibration_error, _all_rows, bias=_calibration_bias),
+    "calibration_error": Metric(
+        _calibration_error, _all_rows, bias=_calibration_bias, is_lower_better=True
+    ),
     "mean_per_class_recall": Metric(_recalls, _of_each_class, _occurring),
     "auroc": Metric(_auroc, _of_each_class),
     "average_precision": Metric(_average_precisions, _of_each_label, _occurring, _precision_bias),
     "f1": Metric(_f1, _of_each_label, _occurring),
-    "mse": Metric(_mse, _all_rows, _known),
-    "r2": Metric(_r2, _all_rows, _varying),
-    "correlation": Metric(_correlations, _all_rows, _varying),
+    "mse": Metric(_mse, _all_rows, _known, is_share=False, is_lower_better=True),
+    "r2": Metric(_r2, _all_rows, _varying, is_share=False),
+    "correlation": Metric(_correlations, _all_rows, _varying, is_share=False),
 }
+
+
+METRICS = {name: metric._replace(name=name) for name, metric in _NAMED.items()}

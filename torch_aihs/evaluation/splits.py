@@ -43,6 +43,13 @@ class Listed:
                 "pairs of row indices or masks. An iterator of them can be read only once."
             )
 
+    def among(self, kept: Tensor, n_rows: int) -> "Listed":
+        """Return the splits of so many rows, for those of them that are `kept`."""
+        places = torch.full((n_rows,), -1, device="cpu")
+        places[kept] = torch.arange(len(kept), device="cpu")
+        pairs = ([places[_indices(rows, n_rows)] for rows in pair] for pair in self.pairs)
+        return Listed((train[train >= 0], test[test >= 0]) for train, test in pairs)
+
     def __repr__(self) -> str:
         return counted(len(self.pairs), "split")
 

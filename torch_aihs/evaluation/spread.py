@@ -41,6 +41,7 @@ class Spread(NamedTuple):
         draws: The score under each draw of the training rows, if they were drawn.
         parts, members: The scores of the classes or labels, and the rows behind them.
         bias: The most by which the score is likely to be too high.
+        is_share: Whether the score lies from 0 to 1. Any other may have long tails.
     """
 
     influences: Tensor
@@ -50,6 +51,7 @@ class Spread(NamedTuple):
     parts: Tensor
     members: Members
     bias: float
+    is_share: bool
 
     def less(self, other: "Spread") -> "Spread":
         """Return the spread of the difference between two scores on the same rows.
@@ -68,8 +70,8 @@ class Spread(NamedTuple):
             bias=self.bias - other.bias,
         )
 
-    def uncertainty(self, has_tails: bool = False) -> Uncertainty:
-        """With `has_tails`, a few large influences also count as few degrees of freedom."""
+    def uncertainty(self) -> Uncertainty:
+        """With long tails, a few large influences also count as few degrees of freedom."""
         places = self.groups.unique(return_inverse=True)[1]
         shares = places.bincount(self.shares)
         n_groups, unseen = self._of_members(places, shares)
@@ -83,7 +85,7 @@ class Spread(NamedTuple):
 
         of_rows = float(squares.sum()) + unseen
         freedom = max(1 / float(shares.square().sum()) - 1, 1)
-        if has_tails:
+        if not self.is_share:
             freedom = min(freedom, max(2 * n_telling, 3))
         n_draws = len(self.draws)
         of_draws = float(self.draws.var()) / n_draws if n_draws > 1 else 0.0

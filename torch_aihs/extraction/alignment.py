@@ -34,6 +34,7 @@ class Aligned(NamedTuple):
     groups: Tensor | None
     examples: Tensor  # the place of each row's example in the batch
     kept: Tensor | None  # of the features' rows, unless all are
+    positions: Tensor | None = None  # of each row's token in its example
 
     def rows_of(self, values: Tensor) -> Tensor:
         """`values` may be the features of the first examples alone."""
@@ -54,8 +55,11 @@ def shape_of(by_layer: ByLayer, views: int) -> Shape:
     return Shape(grids.pop(), views, torch.stack(to_host(*masks)).all(0) if masks else None)
 
 
-def aligned(shape: Shape, batch: Batch, n_leading: int) -> Aligned:
-    """`n_leading` class and register tokens come before an image's patches."""
+def aligned(shape: Shape, batch: Batch, n_leading: int, unpadded: Tensor | None) -> Aligned:
+    """`n_leading` class and register tokens come before an image's patches.
+
+    `unpadded` is the inputs' own mask, which also counts any tokens that are skipped.
+    """
     n = shape.n_examples
     if batch.groups is not None and batch.groups.shape not in ((n,), (n, 1)):
         raise ValueError(
@@ -64,7 +68,11 @@ def aligned(shape: Shape, batch: Batch, n_leading: int) -> Aligned:
         )
     if len(shape.grid) == 1:
         return _by_example(shape, batch)
-    return _by_token(shape, batch, n_leading)
+    rows = _by_token(shape, batch, n_leading)
+    if unpadded is None or unpadded.shape != shape.grid or len(shape.grid) > 2:
+        unpadded = torch.ones(shape.grid, dtype=torch.bool, device="cpu")
+    positions = (unpadded.cpu().flatten(1).cumsum(1) - 1).flatten()
+    return rows._replace(positions=positions if rows.kept is None else positions[rows.kept])
 
 
 def _by_example(shape: Shape, batch: Batch) -> Aligned:

@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple, Self
 
 from torch_aihs.extraction.modules import OUTPUT
-from torch_aihs.extraction.pooling import Layout
+from torch_aihs.extraction.pooling import Layout, split_name
 from torch_aihs.inputs.options import require_integer
 
 _NAME = re.compile(
@@ -89,3 +89,14 @@ class Site(NamedTuple):
         """Return the sites of what goes into this module, whole or for each head."""
         slices = [None] if heads is None else [(head, heads) for head in range(heads)]
         return [self._replace(is_input=True, head=head) for head in slices]
+
+
+def head_in(name: str) -> tuple[str, str, str] | None:
+    """Return the pooling, the module and the head in this name of features, if it has a head."""
+    pool, layer = split_name(name)
+    site = Site.named(layer)
+    return (
+        None
+        if site.head is None
+        else (pool, Site(site.module, run=site.run).name, str(site.head[0]))
+    )

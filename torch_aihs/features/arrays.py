@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.inputs.arrays import as_tensor
+from torch_aihs.planning.budget import budget_of
 
 # NumPy pads a header to this, for any number of rows.
 _HEADER_BYTES = 128
-_READ_BYTES = 1 << 20
 
 
 class ArrayFile:
@@ -100,6 +100,6 @@ def checksum_of(path: Path) -> int:
     """Return the CRC-32 of the whole file."""
     checksum = 0
     with open(path, "rb") as file:
-        while block := file.read(_READ_BYTES):
+        while block := file.read(budget_of().block_values):
             checksum = zlib.crc32(block, checksum)
     return checksum

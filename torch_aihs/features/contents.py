@@ -50,7 +50,12 @@ class Column(NamedTuple):
 
     @property
     def width(self) -> int:
-        return sum(parts[0].shape[1] for parts in self.layers)
+        return sum(self.widths)
+
+    @property
+    def widths(self) -> list[int]:
+        """Those of the layers that lie side by side."""
+        return [parts[0].shape[1] for parts in self.layers]
 
     @property
     def device(self) -> torch.device:
@@ -102,6 +107,8 @@ class Notes(NamedTuple):
         numbering: Tells which sets number their groups alike. It is empty if the groups are names.
         parent: Tells which sets were cut from the same one.
         numbers: Each row's number in that one. None stands for all of them, in order.
+        positions: Where the rows are tokens: each one's place in its example.
+        joined: The sets that were concatenated to make it, if it was.
     """
 
     labels: Mapping[str, Labels]
@@ -112,6 +119,8 @@ class Notes(NamedTuple):
     numbering: str = ""
     parent: str = ""
     numbers: Tensor | None = None
+    positions: Tensor | None = None
+    joined: tuple["Notes", ...] = ()
 
     def with_groups(
         self, groups: Tensor | np.ndarray | None, names: Mapping[int, str] | None, numbering: str
@@ -134,14 +143,32 @@ class Notes(NamedTuple):
         groups = self.groups
         if groups is not None:
             is_array = isinstance(groups, np.ndarray)
-            groups = groups[_as_index(rows).numpy()] if is_array else groups[_as_index(rows)]
+            groups = groups[as_index(rows).numpy()] if is_array else groups[as_index(rows)]
         return self._replace(
             labels=labels,
-            numbers=_as_index(rows) if self.numbers is None else taken(self.numbers, rows),
+            numbers=as_index(rows) if self.numbers is None else taken(self.numbers, rows),
             weight=None if self.weight is None else taken(self.weight, rows),
             groups=groups,
             examples=None if self.examples is None else taken(self.examples, rows),
+            positions=None if self.positions is None else taken(self.positions, rows),
         )
+
+    def as_joined(self) -> Iterator["Notes"]:
+        """Yield the notes that these rows had in each of the sets that were concatenated."""
+        start = 0
+        for part in self.joined:
+            assert part.numbers is not None
+            assert self.numbers is not None
+            places = self.numbers - start
+            start += len(part.numbers)
+            own = part.at(places[(places >= 0) & (places < len(part.numbers))])
+            yield own
+            yield from own.as_joined()
+
+    def without_old_groups(self) -> "Notes":
+        """Return notes for which the groups of the concatenated sets no longer count."""
+        parts = (part._replace(groups=None).without_old_groups() for part in self.joined)
+        return self._replace(joined=tuple(parts))
 
     def group_ids(self, ranks: Ranks) -> Tensor | None:
         """Return each row's group, numbered alike on every rank. All of them must call it."""
@@ -172,6 +199,7 @@ class Contents(NamedTuple):
     rows: Rows
     notes: Notes
     source: Source | None  # None for plain arrays
+    places: Tensor | None = None  # of the rows, in the set that a fit was given
 
     @classmethod
     def of(cls, features: Mapping[str, Tensor], notes: Notes, source: Source | None) -> Self:
@@ -191,8 +219,13 @@ class Contents(NamedTuple):
         if isinstance(rows, range):
             picked = self.rows[rows.start : rows.stop : rows.step]
         else:
-            picked = _as_index(self.rows)[rows]
-        return self._replace(rows=picked, notes=self.notes.at(rows))
+            picked = as_index(self.rows)[rows]
+        places = None if self.places is None else taken(self.places, rows)
+        return self._replace(rows=picked, notes=self.notes.at(rows), places=places)
+
+    def numbered(self) -> Self:
+        """Return the same, with `places` that will tell which of its rows are left."""
+        return self._replace(places=torch.arange(len(self.rows), device="cpu"))
 
     def regrouped(self, names: Mapping[str, Sequence[str]]) -> Self:
         """Put old features side by side, under each new name."""
@@ -216,7 +249,7 @@ def taken(values: Tensor, rows: Rows) -> Tensor:
     return values[sent(rows, values.device)]
 
 
-def _as_index(rows: Rows) -> Tensor:
+def as_index(rows: Rows) -> Tensor:
     if isinstance(rows, range):
         return rows.start + rows.step * torch.arange(len(rows), device="cpu")
     return rows
@@ -225,10 +258,11 @@ def _as_index(rows: Rows) -> Tensor:
 def _rows_of(parts: tuple[Tensor, ...], rows: Rows) -> Tensor:
     if len(parts) == 1:
         return taken(parts[0], rows)
-    places = _as_index(rows)
-    block = parts[0].new_empty(len(places), parts[0].shape[1])
+    places = as_index(rows)
+    dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
+    block = parts[0].new_empty(len(places), parts[0].shape[1], dtype=dtype)
     for part in parts:
         is_inside = (places >= 0) & (places < len(part))
-        block[is_inside] = part[places[is_inside]].to(block.dtype)
+        block[is_inside] = part[places[is_inside]].to(block)
         places = places - len(part)
     return block

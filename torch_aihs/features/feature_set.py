@@ -1,6 +1,7 @@
 """Extracted features, with their labels."""
 
-from collections.abc import Iterator, Mapping
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -13,13 +14,16 @@ from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.extraction.labels import LabelReader, Labels, by_name, with_text_keys
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.features import folder as folders
+from torch_aihs.features.concatenation import concatenated
 from torch_aihs.features.contents import Column, Contents, Notes, Rows, new_identity
 from torch_aihs.features.folder import Folder
 from torch_aihs.features.journal import JOURNAL
+from torch_aihs.features.splitting import marked_for_test
 from torch_aihs.inputs.arrays import ArrayLike, as_tensor
 from torch_aihs.inputs.columns import names_of
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.groups import GroupIds
+from torch_aihs.inputs.options import require_integer
 
 
 class FeatureSet:
@@ -60,6 +64,32 @@ class FeatureSet:
         with ranks.together():
             return set_of(folders.load(folders.as_path(folder), ranks))
 
+    @staticmethod
+    def concat(sets: Iterable["FeatureSet"], *, check: bool = True) -> "FeatureSet":
+        """Join sets that were read in the same way, with no copy of their features.
+
+        Classes and groups are matched by name. Groups that two sets each numbered stay apart.
+
+        Args:
+            check: False allows features from another checkpoint.
+        """
+        parts = [sets] if isinstance(sets, FeatureSet) else list(sets)
+        if not parts or not all(isinstance(part, FeatureSet) for part in parts):
+            raise TypeError("sets must be a list of one or more FeatureSets.")
+        return set_of(concatenated([part._contents for part in parts], check))
+
+    def split(self, share: float, *, seed: int = 0) -> tuple["FeatureSet", "FeatureSet"]:
+        """Return a training set and a test set, which has about this share of the rows.
+
+        Groups stay whole, and so do an example's tokens or views. With neither, so do any copies
+        and stretches of a series. Classes stay even.
+        """
+        if not (isinstance(share, numbers.Real) and 0 < float(share) < 1):
+            raise ValueError(f"share must be the test set's, between 0 and 1, not {share!r}.")
+        require_integer("seed", seed, 0)
+        is_test = marked_for_test(self._contents, float(share), seed)
+        return self[~is_test], self[is_test]
+
     def save(
         self, folder: Folder, *, process_group: "torch.distributed.ProcessGroup | None" = None
     ) -> None:
@@ -98,6 +128,18 @@ class FeatureSet:
         return None if ids is None else _read_only(ids)
 
     @property
+    def examples(self) -> Tensor | None:
+        """Where the rows are tokens or views, the number of each one's example."""
+        examples = self._contents.notes.examples
+        return None if examples is None else _read_only(examples)
+
+    @property
+    def positions(self) -> Tensor | None:
+        """Where the rows are tokens, each one's place in its example, from 0, without padding."""
+        positions = self._contents.notes.positions
+        return None if positions is None else _read_only(positions)
+
+    @property
     def sample_weight(self) -> Tensor | None:
         """Each row's weight, if any were given."""
         weight = self._contents.notes.weight
@@ -123,6 +165,7 @@ class FeatureSet:
         else:
             notes = notes._replace(labels=_checked_labels(y, len(self)))
         if groups is not None:
+            notes = notes.without_old_groups()
             notes = notes.with_groups(_copied(groups, len(self)), None, new_identity())
         return set_of(self._contents._replace(notes=notes))
 

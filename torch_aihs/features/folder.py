@@ -26,7 +26,7 @@ _DRAFT = "manifest.draft"
 # Hidden files are those of file browsers and notebooks.
 _OWN_NAME = re.compile(rf"part-\d+|{LOCK}|{_DRAFT}|\..*")
 _OWN_NAME_IN_PART = re.compile(
-    r"((features|labels)-\d+|sample_weight|groups|examples)\.npy|journal\.jsonl|\..*"
+    r"((features|labels)-\d+|sample_weight|groups|examples|positions)\.npy|journal\.jsonl|\..*"
 )
 
 
@@ -85,6 +85,7 @@ def load(folder: Path, ranks: Ranks) -> Contents:
         for name, known in classes.items()
     }
     notes = Notes(labels, read("sample_weight"), read("groups"), read("examples"), group_names)
+    notes = notes._replace(positions=read("positions"))
     notes = identified(notes, folder, ranks, fields.get("numbering"))
     contents = Contents(columns, range(sum(part.n_rows for part in shown)), notes, source)
     return contents if own else contents.at(range(0))
@@ -105,6 +106,7 @@ class _Part:
         self.features: dict[str, str] = dict(stored["features"])
         self.labels: dict[str, str] = dict(stored["labels"])
         self.notes = {key: stored[key] for key in ("sample_weight", "groups", "examples")}
+        self.notes["positions"] = stored.get("positions")
         self._checksums: dict[str, int] = dict(stored.get("checksums", {}))  # version 1 has none
 
     def note(self, key: str) -> Tensor:
@@ -239,6 +241,7 @@ def _write_part(
     for place, (name, labels) in enumerate(notes.labels.items()):
         stored["labels"][name] = write(part / f"labels-{place}.npy", [labels.values])
     others = {"sample_weight": notes.weight, "groups": groups, "examples": notes.examples}
+    others["positions"] = notes.positions
     for key, values in others.items():
         stored[key] = None if values is None else write(part / f"{key}.npy", [values])
     return stored | {"checksums": checksums}

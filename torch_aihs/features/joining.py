@@ -43,6 +43,8 @@ def notes_of(
     notes = Notes(
         labels, weight, examples=examples if has_examples else None, parent=new_identity()
     )
+    if ranks.any(len(store.positions) > 0):
+        notes = notes._replace(positions=store.positions.finish().long())
     return notes.with_groups(groups, reader.group_ids.names, ranks.gather(new_identity())[0])
 
 

@@ -183,7 +183,7 @@ class Loading:
             return False
         is_first = not len(self._notes.examples)
         with self._naming(waiting.number):
-            rows = self._note(shape, waiting.batch)
+            rows = self._note(shape, waiting)
         if is_first and self.extractor.check and len(rows.examples):
             checks.require_same_features(journal, self.extractor, waiting.batch.inputs, rows)
         return True
@@ -234,7 +234,7 @@ class Loading:
         self.device = next(iter(by_layer.values())).values.device
         with self._naming(waiting.number):
             shape = alignment.shape_of(by_layer, views)
-            rows = self._note(shape, waiting.batch)
+            rows = self._note(shape, waiting)
         features = {name: rows.rows_of(layer.values) for name, layer in by_layer.items()}
         journal = self.journal
         fingerprint = waiting.fingerprint
@@ -251,9 +251,12 @@ class Loading:
             features, downloads, functools.partial(self._naming, waiting.number), keep
         )
 
-    def _note(self, shape: Shape, batch: Batch) -> Aligned:
+    def _note(self, shape: Shape, waiting: _Waiting) -> Aligned:
+        batch = waiting.batch
         has_tokens = len(shape.grid) > 1
-        rows = alignment.aligned(shape, batch, self._n_leading if has_tokens else 0)
+        call = (waiting.call or self.extractor.planned_call(batch.inputs)) if has_tokens else None
+        unpadded = None if call is None else self.extractor.given_mask(call)
+        rows = alignment.aligned(shape, batch, self._n_leading if has_tokens else 0, unpadded)
         numbers = (self._n_examples + rows.examples) * self.ranks.size + self.ranks.rank
         if len(numbers):
             self._notes.append(rows._replace(examples=numbers))

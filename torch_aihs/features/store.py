@@ -33,13 +33,14 @@ class FeatureStore:
 
 
 class NoteStore:
-    """The rows' labels, weights, groups and examples, on the host."""
+    """The rows' labels, weights, groups, examples and positions, on the host."""
 
     def __init__(self) -> None:
         self._labels: dict[str, Buffer] = {}
         self._weights = Buffer(share=1)
         self.groups = Buffer(share=1)
         self.examples = Buffer(share=1)
+        self.positions = Buffer(share=1)
 
     def append(self, rows: Aligned) -> None:
         for name, y in rows.labels.items():
@@ -56,6 +57,8 @@ class NoteStore:
             self._weights.append(rows.weight)
         if rows.groups is not None:
             self.groups.append(rows.groups)
+        if rows.positions is not None:
+            self.positions.append(rows.positions)
         self.examples.append(rows.examples)
 
     def labels(self) -> dict[str, Tensor]:

@@ -14,6 +14,7 @@ from torch_aihs.fitting.solution import Solution
 from torch_aihs.inputs.data import Data
 from torch_aihs.inputs.options import check_alpha
 from torch_aihs.kernels.precision import float64_device
+from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.solvers import AoptIHS
@@ -31,12 +32,8 @@ class HeldOut:
     of_search: LeftOut | None
     refit: Callable[[Data, Options], Solution]
 
-    def predictions(self, least: float, plenty: float) -> Predictions | None:
-        """Return about `least` rows, or `plenty` if they are cheap. None if all are one group."""
-        return self.without_refit(least, plenty) or self._unexposed(self._by_refits(least))
-
     def without_refit(self, least: float, plenty: float) -> Predictions | None:
-        """Return the same, but only if the search for alpha can give them."""
+        """Return at least `least` rows, or `plenty`, if the search for alpha can give them."""
         return None if self.of_search is None else self._unexposed(self.of_search(least, plenty))
 
     def _unexposed(self, found: Predictions | None) -> Predictions | None:
@@ -44,7 +41,8 @@ class HeldOut:
             return None
         return found.at(self.splitter.grouping.may_score(found.rows))
 
-    def _by_refits(self, n_rows: float) -> Predictions | None:
+    def by_refits(self, n_rows: float) -> Predictions | None:
+        """Return about so many rows. None if all are one group."""
         splitter = self.splitter
         data = splitter.data
         search = self.options.alpha
@@ -59,7 +57,7 @@ class HeldOut:
             _predicted(self.refit(split.training(data), options), splitter, split.test, fold)
             for fold, split in enumerate(folds.splits)
         ]
-        return splitter.predictions(parts)
+        return self._unexposed(splitter.predictions(parts))
 
 
 def predictions_on(solution: Solution, splitter: Splitter) -> Predictions | None:
@@ -73,7 +71,7 @@ def _predicted(solution: Solution, splitter: Splitter, rows: Tensor, fold: int) 
     x, y, weight, *_ = splitter.data
     coef = solution.coef.to(float64_device(x.device)).double()
     blocks = rows.split(budget_of(x.device).block_values // x.shape[1] + 1)
-    outputs = torch.cat([moved(x[block], coef) @ coef for block in blocks]).cpu()
+    outputs = torch.cat([moved(rows_of(x, block), coef) @ coef for block in blocks]).cpu()
     outputs += moved(solution.intercept, outputs)
     weight = None if weight is None else weight[rows]
     return Predictions.of(outputs, y[rows], weight, rows=rows + splitter.groups.first, folds=fold)

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.evaluation.intervals import Score, measured
-from torch_aihs.evaluation.metrics import METRICS, metrics_of
+from torch_aihs.evaluation.metrics import checked_metric, metrics_of
 from torch_aihs.evaluation.predictions import Predictions, gathered
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
 from torch_aihs.inputs.data import require_finite
 from torch_aihs.inputs.errors import naming
-from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.transfer import moved
 from torch_aihs.probing import user_metrics
 from torch_aihs.probing.examples import Classes, Examples
@@ -36,13 +35,13 @@ def scored(fitted: Fitted, contents: Contents) -> Contents:
 def with_intervals(fitted: Fitted, rows: Examples, metric: str) -> dict[str, Score]:
     """Return each layer's score and interval, with every row counted once."""
     task = fitted.last().task
-    require_choice("metric", metric, *metrics_of(task, fitted.last().n_seen))
+    definition = checked_metric("metric", metric, task, fitted.last().n_seen)
     rows = rows._replace(weight=None)
     y = targets_of(task, rows, ALONE).y
     found = {}
     for name, readout in fitted.by_layer().items():
         outputs = readout.outputs(moved(rows.features(name), readout.head.weight))
-        score, _ = measured(metric, task, Predictions.of(outputs, y, groups=rows.groups))
+        score, _ = measured(definition, task, Predictions.of(outputs, y, groups=rows.groups))
         rounded = torch.tensor(score.score, dtype=outputs.dtype, device="cpu")  # as by `evaluate`
         found[name] = score._replace(score=float(rounded))
     return found
@@ -125,7 +124,7 @@ def checked_metrics(fitted: Fitted, metrics: Any, per_target: bool) -> Any:
     last = fitted.last()
     if are_names(metrics):
         for name in [metrics] if isinstance(metrics, str) else metrics:
-            require_choice("metrics", name, *metrics_of(last.task, last.n_seen))
+            checked_metric("metrics", name, last.task, last.n_seen)
     elif metrics is not None and per_target:
         raise ValueError("per_target is for the default metrics. Have yours return each score.")
     elif metrics is not None:
@@ -142,7 +141,9 @@ def _named_metrics(
     readout: Readout, names: Any, rows: Predictions, per_target: bool, like: Tensor
 ) -> Any:
     if isinstance(names, str):
-        metric = METRICS[names].of_each if per_target else METRICS[names]
-        return moved(metric(rows.outputs, rows.y, rows.shares), like)
+        metric = checked_metric("metrics", names, readout.task, readout.n_seen)
+        return moved(
+            (metric.of_each if per_target else metric)(rows.outputs, rows.y, rows.shares), like
+        )
     names = names or metrics_of(readout.task, readout.n_seen)
     return {name: _named_metrics(readout, name, rows, per_target, like) for name in names}

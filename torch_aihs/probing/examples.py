@@ -35,6 +35,17 @@ class Examples(NamedTuple):
     def names(self) -> list[str]:
         return list(self.contents.columns)
 
+    @property
+    def places(self) -> Tensor:
+        """Each one's row in the set that was given, or with views, its first."""
+        contents = self.contents
+        places = contents.numbered().places if contents.places is None else contents.places
+        assert places is not None
+        if self.owners is None:
+            return places
+        first = places.new_empty(len(self.y))
+        return first.scatter_reduce(0, self.owners, places, "amin", include_self=False)
+
     def width(self, name: str) -> int:
         return self.contents.columns[name].width
 

@@ -14,16 +14,10 @@ from torch_aihs.extraction.padding import Tested
 from torch_aihs.extraction.pooling import Pools
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.survey import Findings
+from torch_aihs.features.matching import Headers
 from torch_aihs.inputs.columns import Names
 from torch_aihs.probing.overlap import Roster
 from torch_aihs.probing.readout import Readout
-
-
-class Headers(NamedTuple):
-    """The columns of the data frames that were fitted, to which later ones are matched."""
-
-    inputs: Names = None
-    features: Mapping[str, list[str]] | None = None  # by head
 
 
 class Record(NamedTuple):

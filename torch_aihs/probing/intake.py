@@ -14,10 +14,11 @@ from torch_aihs.extraction.padding import Tested
 from torch_aihs.features.contents import Contents
 from torch_aihs.features.feature_set import FeatureSet, contents_of
 from torch_aihs.features.loading import Loading
+from torch_aihs.features.matching import Headers, like
 from torch_aihs.features.settings import Settings
 from torch_aihs.inputs.errors import naming
 from torch_aihs.probing import evaluation, overlap, predicting, sets
-from torch_aihs.probing.fitted import Fitted, Headers
+from torch_aihs.probing.fitted import Fitted
 from torch_aihs.probing.overlap import Sums
 
 Batches = Iterable[Any] | FeatureSet
@@ -58,7 +59,7 @@ class Intake(NamedTuple):
     def validation(self, batches: Batches, train: Taken, headers: Headers) -> Contents:
         if isinstance(batches, FeatureSet):
             with self.ranks.together(), naming("validation"):
-                return sets.like(contents_of(batches), train.origin, headers, self.settings.check)
+                return like(contents_of(batches), train.origin, headers, self.settings.check)
         loading = self._loading(train.origin, train.remedies)
         loading.title = "validation"
         loading.place = "validation, "
@@ -71,7 +72,7 @@ class Intake(NamedTuple):
         made = fitted.required_record()
         if isinstance(batches, FeatureSet):
             with self.ranks.together():
-                contents = sets.like(contents_of(batches), made.origin, made.headers, check)
+                contents = like(contents_of(batches), made.origin, made.headers, check)
                 return evaluation.scored(fitted, contents), overlap.sums_if_named(contents)
         arrange = predicting.arranger(made.origin, self.settings.backbone)
         readouts = fitted.by_layer()

@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE, Ranks
+from torch_aihs.evaluation.splits import Listed
 from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Column, Contents
@@ -25,7 +26,7 @@ from torch_aihs.probing.overlap import Sums
 from torch_aihs.probing.readout import Readout, Recipe
 from torch_aihs.probing.scoring import Trained, class_indices
 from torch_aihs.probing.task import balanced, infer_classes, infer_task, require_width, targets_of
-from torch_aihs.probing.training import Layer, fit_readouts
+from torch_aihs.probing.training import Layer, Needs, fit_readouts
 from torch_aihs.tuning.search import AlphaSearch
 
 
@@ -44,6 +45,14 @@ class Training(NamedTuple):
     examples: Examples
     classes: Classes
     task: Task
+    n_given: int  # the set's rows, with those that were left out
+
+    def with_own_rows(self, folds: Any) -> Any:
+        """Return the user's folds, with any listed rows numbered among those that are left."""
+        places = self.examples.contents.places
+        if not isinstance(folds, Listed) or places is None or len(places) == self.n_given:
+            return folds
+        return folds.among(places, self.n_given)
 
     def trained(self, sums: Sums, ranks: Ranks) -> Trained:
         """Return what a score of their fit must know of them. Every rank must call it."""
@@ -56,8 +65,19 @@ class Training(NamedTuple):
         return Trained(self.task, self.classes, roster, seen, sum(ranks.gather(len(rows.y))))
 
 
-def prepared(contents: Contents, goal: Goal, loss: str, ranks: Ranks, say: Say) -> Training:
+def prepared(
+    contents: Contents,
+    goal: Goal,
+    loss: str,
+    ranks: Ranks,
+    say: Say,
+    kept: Callable[[Contents], Contents] | None = None,
+) -> Training:
+    """Return the examples to fit. `kept` may first leave out more of the rows."""
     are_classes = goal.task in ("auto", "classification")
+    contents = contents.numbered()
+    n_given = len(contents.rows)
+    contents = contents if kept is None else kept(contents)
     rows, classes = examples.for_training(contents, are_classes, ranks, say)
     if not ranks.any(len(rows.y) > 0):
         raise ValueError("loader gave no examples that have labels. Pass some that do.")
@@ -77,7 +97,7 @@ def prepared(contents: Contents, goal: Goal, loss: str, ranks: Ranks, say: Say) 
             say(doubt)
     if task.name == "regression" or len(classes.declared or ()) < task.n_outputs:
         classes = classes._replace(declared=None)  # they are not the names of these labels
-    return Training(rows, classes, task)
+    return Training(rows, classes, task, n_given)
 
 
 def batches_of(
@@ -98,6 +118,7 @@ class Fitting(NamedTuple):
 
     Attributes:
         is_compared: Whether each layer needs a held-out score.
+        keeps_outputs: Whether each layer needs held-out outputs, if they are cheap.
         may_overwrite: Whether the training features are the probe's own, which nobody else has.
     """
 
@@ -107,10 +128,11 @@ class Fitting(NamedTuple):
     ranks: Ranks
     is_compared: bool
     may_overwrite: bool
+    keeps_outputs: bool = True
 
     def readouts(self, training: Training, validation: Examples | None) -> dict[str, Readout]:
         """Fit each layer's readout, with only one batch of layers' features in memory."""
-        train, _, task = training
+        train, _, task, _ = training
         ranks = self.ranks
         with ranks.together(), naming("n_classes" if self.goal.n_classes else "the labels"):
             require_room(
@@ -125,9 +147,14 @@ class Fitting(NamedTuple):
             data = self._data(task, train)
             with naming("validation"):
                 held_out = None if validation is None else self._data(task, validation)
+            places = (train if validation is None else validation).places
+            offset = ranks.count_before(training.n_given if validation is None else len(places))
+            needs = Needs(
+                self.is_compared, self.keeps_outputs, torch.cat(ranks.gather(places + offset))
+            )
             for names in batches_of(train.contents.columns, len(train.y), ranks):
                 layers = [self._layer(name, training, data, validation, held_out) for name in names]
-                fit_readouts(layers, self.recipe, ranks, self.is_compared)
+                fit_readouts(layers, self.recipe, ranks, needs)
                 readouts |= {layer.name: layer.readout for layer in layers}
                 del layers  # before the next ones' features take their room
         return readouts
@@ -148,10 +175,11 @@ class Fitting(NamedTuple):
             scored = held_out._replace(x=self._features(validation, name, False))
         dtype = solving_dtype(x.dtype)
         recipe = self.recipe
+        if isinstance(recipe.alpha, AlphaSearch) and isinstance(recipe.alpha.folds, Listed):
+            folds = training.with_own_rows(recipe.alpha.folds)
+            recipe = recipe._replace(alpha=dataclasses.replace(recipe.alpha, folds=folds))
         if isinstance(recipe.alpha, AlphaSearch) and recipe.alpha.bands == "layers":
-            widths = [
-                parts[0].shape[1] for parts in training.examples.contents.columns[name].layers
-            ]
+            widths = training.examples.contents.columns[name].widths
             if len(widths) < 2:
                 raise ValueError(
                     f"bands='layers' needs layers side by side, but {name or 'the output'!r} is "

@@ -43,11 +43,20 @@ def roster_of(contents: Contents, sums: Sums, ranks: Ranks = ALONE) -> Roster:
     numbers = np.arange(len(contents.rows)) if notes.numbers is None else notes.numbers.numpy()
     # One rank's share of groups that are numbered from 0 can look like ids.
     is_numbered = ranks.any(bool(notes.numbering) and notes.groups is not None and len(numbers) > 0)
-    scope = notes.numbering or (notes.parent if is_numbered else "")
+    unnamed = notes.parent if is_numbered else ""
+    parts = list(notes.as_joined())
+    notes = notes._replace(numbering=notes.numbering or unnamed)
+    # A joined set is known by its parts, so that another join of the same rows is known too.
+    rows = [
+        {it.parent: it.numbers.numpy()} for it in parts if not it.joined and it.numbers is not None
+    ]
+    parts.append(notes)
     own = Roster(
-        rows={notes.parent: numbers},
-        examples={} if notes.examples is None else {notes.parent: notes.examples.unique().numpy()},
-        groups={} if notes.groups is None else {scope: _group_labels(notes)},
+        rows=_joined(rows or [{notes.parent: numbers}]),
+        examples=_joined(
+            {it.parent: it.examples.numpy()} for it in parts if it.examples is not None
+        ),
+        groups=_joined({it.numbering: _group_labels(it)} for it in parts if it.groups is not None),
         sums=sums,
         has_tokens=contents.has_tokens,
     )
@@ -114,12 +123,15 @@ def _joined(parts: Iterable[_ByScope]) -> _ByScope:
     joined: _ByScope = {}
     for part in parts:
         for scope, values in part.items():
-            joined[scope] = np.union1d(joined.get(scope, values[:0]), values)
+            ordered = np.sort(np.concatenate([joined.get(scope, values[:0]), values]))
+            # np.unique hashes, which takes a second for a million rows.
+            joined[scope] = np.delete(ordered, np.flatnonzero(ordered[1:] == ordered[:-1]))
     return joined
 
 
 def _shared(ours: _ByScope, theirs: _ByScope) -> list[object]:
-    common = (np.intersect1d(ours[scope], theirs[scope]) for scope in ours if scope in theirs)
+    scopes = [scope for scope in ours if scope in theirs]
+    common = (np.intersect1d(ours[own], theirs[own], assume_unique=True) for own in scopes)
     return [value for values in common for value in values.tolist()]
 
 

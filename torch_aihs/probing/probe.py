@@ -20,7 +20,8 @@ from torch_aihs.extraction.layers import Layers, checked_request
 from torch_aihs.extraction.modules import device_of
 from torch_aihs.extraction.pooling import at_least_float32
 from torch_aihs.features import settings
-from torch_aihs.features.feature_set import FeatureSet
+from torch_aihs.features.feature_set import FeatureSet, contents_of
+from torch_aihs.features.matching import headers_of, like
 from torch_aihs.features.settings import PoolOption, Settings
 from torch_aihs.fitting.options import Alpha, check_alpha_and_solver
 from torch_aihs.inputs.errors import naming
@@ -29,7 +30,16 @@ from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import untraced
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
-from torch_aihs.probing import evaluation, overlap, predicting, record, restoring, sets, summary
+from torch_aihs.probing import (
+    decisions,
+    evaluation,
+    overlap,
+    predicting,
+    record,
+    restoring,
+    sets,
+    summary,
+)
 from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.intake import Batches, Intake
@@ -49,8 +59,9 @@ _LOADED_OPTIONS = "pool", "normalize", "loss", "skip_first", "skip_ids"
 class LinearProbe(nn.Module):
     """A backbone, run in eval mode without gradients, and a solved head on its features.
 
-    With several `layers`, every method that gives a result gives a dict of them by
-    layer. An option that is changed after a fit takes effect at the next one.
+    With several `layers`, every method that gives a result gives a dict of them by layer. Those
+    that take a batch's inputs also take a `FeatureSet`, and give a row for each of its rows. An
+    option that is changed after a fit takes effect at the next one.
 
     Args:
         backbone: Any module. It may return a tensor, a tuple or a Hugging Face output.
@@ -174,6 +185,12 @@ class LinearProbe(nn.Module):
         """By layer: the held-out "metric", "score", "low", "high", "chance" and "n_rows"."""
         return {name: own._asdict() for name, own in summary.held_out_scores(self.readouts).items()}
 
+    @property
+    def held_out(self) -> Any:
+        """The `rows` that the fit held out, their calibrated `outputs`, and their labels `y`."""
+        readouts = self.readouts.by_layer()
+        return self._result({name: decisions.held_out_of(own) for name, own in readouts.items()})
+
     @untraced
     def fit(
         self,
@@ -200,13 +217,13 @@ class LinearProbe(nn.Module):
 
         goal = Goal(self.task, self.n_classes, self.balance_classes, self.check)
         training = prepared(train.contents, goal, self.loss, ranks, doubts.say)
-        headers = sets.headers_of(train.contents, self.backbone)
+        headers = headers_of(train.contents, self.backbone)
         trained = training.trained(overlap.sums_if_named(train.contents), ranks)
         if self.n_classes is not None:  # which says that some may have no examples
             trained = trained._replace(seen=None)
         held_out = None
         if validation is not None:
-            contents = intake.validation(validation, train, headers)
+            contents = intake.validation(validation, train, headers).numbered()
             sums = overlap.sums_if_named(contents)
             with naming("validation"):
                 held_out = scored_rows(contents, sums, trained, self.check, ranks, doubts.say)
@@ -299,6 +316,35 @@ class LinearProbe(nn.Module):
         return self._result(
             evaluation.evaluate(fitted, rows, metrics, weighted, per_target, ranks, doubts.say)
         )
+
+    @torch.no_grad()
+    def threshold(self, fpr: float, negatives: Any = None) -> Any:
+        """Return the probability of the second class that a share `fpr` of new negatives exceed.
+
+        For several labels, it has one for each.
+
+        Args:
+            fpr: The rate of false positives, which holds on average.
+            negatives: A `FeatureSet` or a batch of inputs that was not fitted, all of them
+                negative. By default the fit's held-out negatives.
+        """
+        fitted = self.readouts
+        decisions.require_rate(fitted.last(), fpr)
+        outputs: dict[str, Tensor] = {}
+        if isinstance(negatives, FeatureSet) and self.check:
+            sets.require_new_negatives(contents_of(negatives), fitted)
+        if negatives is not None:
+            scored = self._scores(_only(negatives, {}))
+            outputs = {name: readout.outputs(scores) for name, readout, scores in scored}
+        readouts = fitted.by_layer().items()
+        return self._result(
+            {name: decisions.threshold(own, fpr, outputs.get(name)) for name, own in readouts}
+        )
+
+    def direction(self) -> Any:
+        """Return the unit vector, among `features`, from the first of two classes to the second."""
+        readouts = self.readouts.by_layer()
+        return self._result({name: decisions.direction(own) for name, own in readouts.items()})
 
     def summary(self) -> str:
         """Describe what was read, how it was pooled, the task, alpha and the held-out score."""
@@ -459,6 +505,11 @@ class LinearProbe(nn.Module):
         )
 
     def _features(self, fitted: Fitted, inputs: Any) -> dict[str, Tensor]:
+        if isinstance(inputs, FeatureSet):
+            contents = contents_of(inputs)
+            if fitted.record is not None:
+                contents = like(contents, fitted.record.origin, fitted.record.headers, self.check)
+            return {name: contents.features(name) for name in contents.columns}
         return predicting.features_of(inputs, fitted, self._settings(), self._surveyed)
 
     def _scores(self, inputs: Any) -> list[tuple[str, Readout, Tensor]]:
@@ -480,12 +531,21 @@ class LinearProbe(nn.Module):
         return next(iter(by_layer.values())) if is_single else by_layer
 
 
+def probe_of(fitted: Fitted) -> LinearProbe:
+    """Return a probe with a copy of one layer's fit, which takes that layer's features."""
+    (layer,) = fitted.by_layer()
+    probe = LinearProbe(nn.Identity())
+    probe.readouts = fitted.only(layer)
+    probe.loss = fitted.required_record().loss
+    return probe
+
+
 def _only(inputs: Any, named: dict[str, Any]) -> Any:
     if (inputs is None) == (not named):
         raise TypeError("Pass the backbone's inputs as one argument, or all of them by name.")
-    if isinstance(inputs, DataLoader | Iterator | FeatureSet):
+    if isinstance(inputs, DataLoader | Iterator):
         raise TypeError(
-            f"The inputs must be one batch, not a {type(inputs).__name__}. Call this on each "
-            "batch's inputs in turn, or for a FeatureSet, call evaluate or probe.head."
+            f"The inputs must be one batch or a FeatureSet, not a {type(inputs).__name__}. Call "
+            "this on each batch's inputs in turn."
         )
     return named or inputs

@@ -32,6 +32,24 @@ class Recipe(NamedTuple):
     progress: bool
 
 
+class HeldOutRows(NamedTuple):
+    """Rows that a fit held out, each with the outputs of a head that had not seen it.
+
+    Attributes:
+        rows: Their numbers in the training set, or in the validation set if there was one.
+        outputs: Calibrated probabilities, or amounts, of shape (rows, outputs).
+        y: Their labels, as indices into `classes`, or else of the outputs' shape.
+    """
+
+    rows: Tensor
+    outputs: Tensor
+    y: Tensor
+
+
+def probabilities(task: Task, logits: Tensor) -> Tensor:
+    return logits.sigmoid() if task.name == "multilabel" else logits.softmax(-1)
+
+
 class Readout(nn.Module):
     """Everything that a fit learns is a parameter or a buffer, so a state dict holds it all."""
 
@@ -48,7 +66,7 @@ class Readout(nn.Module):
         self.register_buffer("temperature", torch.ones_like(self.head.bias))
         self.register_buffer("offset", torch.zeros_like(self.head.bias))
         self.register_buffer("mixing", None)
-        self._scored: tuple[Report | None, Score | None] = None, None
+        self._scored: tuple[Report | None, Score | None, HeldOutRows | None] = None, None, None
         code = [TASK_CODES[task.name], int(task.is_vector)]
         self.register_buffer("task_code", torch.tensor(code, device=device))
 
@@ -64,11 +82,16 @@ class Readout(nn.Module):
     @property
     def held_out(self) -> Score | None:
         """The score on rows that the head had not seen, until the head is fitted again."""
-        report, score = self._scored
+        report, score, _ = self._scored
         return score if report is self.head.report else None
 
-    def keep_score(self, score: Score | None) -> None:
-        self._scored = self.head.report, score
+    @property
+    def held_out_rows(self) -> HeldOutRows | None:
+        report, _, rows = self._scored
+        return rows if report is self.head.report else None
+
+    def keep(self, score: Score | None, rows: HeldOutRows | None = None) -> None:
+        self._scored = self.head.report, score, rows
 
     def forward(self, features: Tensor) -> Tensor:
         require_width(features.shape[-1], self.head.in_features)
@@ -83,9 +106,7 @@ class Readout(nn.Module):
     def outputs(self, scores: Tensor) -> Tensor:
         """Return probabilities, or a regression's values."""
         logits = self.logits(scores)
-        if self.task.name == "regression":
-            return logits
-        return logits.sigmoid() if self.task.name == "multilabel" else logits.softmax(-1)
+        return logits if self.task.name == "regression" else probabilities(self.task, logits)
 
     @torch.no_grad()
     def as_linear(self) -> nn.Linear:

@@ -16,8 +16,9 @@ from torch_aihs.extraction.pooling import Pools
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.sites import Site
 from torch_aihs.extraction.stored import decode_origin, encode_origin
+from torch_aihs.features.matching import Headers
 from torch_aihs.inputs.arrays import from_json_bytes, to_json_bytes
-from torch_aihs.probing.fitted import Fitted, Headers, Record, key_of, plain_key_of
+from torch_aihs.probing.fitted import Fitted, Record, key_of, plain_key_of
 from torch_aihs.solvers.report import Report
 
 KEY = "record"

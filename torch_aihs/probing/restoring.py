@@ -61,7 +61,7 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
             readouts[layer] = readout
         if readout is not None and readout is not old:
             readout.head.report = stored.reports.get(layer)
-            readout.keep_score(stored.scores.get(layer))
+            readout.keep(stored.scores.get(layer))
     fitted = Fitted(readouts, saved)
     fitted.is_loaded = True
     return fitted

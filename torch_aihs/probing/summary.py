@@ -11,6 +11,7 @@ from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
 from torch_aihs.extraction.pooling import Pool, split_name
 from torch_aihs.extraction.reading import Reading, Remedy
+from torch_aihs.extraction.sites import head_in
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.readout import Readout
@@ -78,8 +79,15 @@ def summarise(backbone: nn.Module, fitted: Fitted) -> Summary:
 
 
 def plot_layers(scores: dict[str, Score], label: str) -> "Figure":
+    from torch_aihs.display.matrices import draw_matrices
     from torch_aihs.display.scores import Point, draw_scores
 
+    heads = [(place, own.score) for name, own in scores.items() if (place := head_in(name))]
+    if len(heads) == len(scores):
+        matrices: dict[str, dict[tuple[str, str], float]] = {}
+        for (pool, module, head), score in heads:
+            matrices.setdefault(pool, {})[module, head] = score
+        return draw_matrices(matrices, label, ("layer", "head"))
     points = [
         Point(*split_name(name), own.score, own.low, own.high, own.chance)
         for name, own in scores.items()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.evaluation.calibration import Calibration, Frequencies, fit_calibration
-from torch_aihs.evaluation.intervals import Score, measured
+from torch_aihs.evaluation.intervals import measured
 from torch_aihs.evaluation.metrics import MAIN_METRICS
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.splitter import Splitter
@@ -24,7 +24,7 @@ from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.targets import class_totals
 from torch_aihs.nn.head import set_solution
 from torch_aihs.planning.budget import budget_of
-from torch_aihs.probing.readout import Readout, Recipe
+from torch_aihs.probing.readout import HeldOutRows, Readout, Recipe, probabilities
 from torch_aihs.rows.source import uploaded
 from torch_aihs.rows.stored import StoredDesign
 from torch_aihs.tuning.search import AlphaSearch
@@ -35,6 +35,8 @@ _REFITTED_ROWS = 500
 _LEFT_OUT_ROWS = 4096
 # and for more again where layers are compared or each label has its own line.
 _MANY_LEFT_OUT_ROWS = 10_000
+# Up to this, a refit takes about as long as a fit's own overhead, so every fold is refitted.
+_CHEAP_REFIT_FLOPS = 5e8
 
 
 class _Scaling(NamedTuple):
@@ -54,13 +56,22 @@ class Layer(NamedTuple):
         return naming(f"the features of {self.name or 'the backbone'}")
 
 
-def fit_readouts(layers: list[Layer], recipe: Recipe, ranks: Ranks, is_compared: bool) -> None:
-    """Fill the readouts of layers that have one width and dtype, each as if it were alone.
+class Needs(NamedTuple):
+    """What is wanted of the held-out rows. It has no bearing on the weights or the calibration.
 
-    Args:
-        is_compared: Whether each needs a held-out score, on as many rows as are cheap. That has no
-            bearing on its weights or its calibration.
+    Attributes:
+        is_compared: Whether a layer needs a held-out score, on as many rows as are cheap.
+        keeps_outputs: Whether it needs their outputs, if those are cheap.
+        places: Each row's number in the set that the user gave, through all the ranks.
     """
+
+    is_compared: bool
+    keeps_outputs: bool
+    places: Tensor
+
+
+def fit_readouts(layers: list[Layer], recipe: Recipe, ranks: Ranks, needs: Needs) -> None:
+    """Fill the readouts of layers that have one width and dtype, each as if it were alone."""
     device = layers[0].readout.head.weight.device
     # Once, for all of a layer's fits.
     layers = [
@@ -78,12 +89,10 @@ def fit_readouts(layers: list[Layer], recipe: Recipe, ranks: Ranks, is_compared:
             own_options = (
                 options if layer is layers[0] or outcome else _options(layer, recipe, ranks)
             )
-            _fill(layer, outcome or fit(layer.data, own_options), scaling, ranks, is_compared)
+            _fill(layer, outcome or fit(layer.data, own_options), scaling, ranks, needs)
 
 
-def _fill(
-    layer: Layer, outcome: Fit, scaling: _Scaling | None, ranks: Ranks, is_compared: bool
-) -> None:
+def _fill(layer: Layer, outcome: Fit, scaling: _Scaling | None, ranks: Ranks, needs: Needs) -> None:
     """Calibrate a fit and score it, and put it all in the readout."""
     _, readout, data, validation = layer
     task = readout.task
@@ -100,9 +109,14 @@ def _fill(
         predictions = predictions_on(solution, Splitter(validation, ranks))
         assert predictions is not None
         require_finite("validation's output", predictions.outputs, allows_blanks=True)
-    elif needs_calibration or is_compared:
-        predictions = held_out.predictions(*_rows_to_calibrate(task, frequencies))
-        if task.name == "classification":
+    elif needs_calibration or needs.is_compared or needs.keeps_outputs:
+        least, plenty = _rows_to_calibrate(task, frequencies)
+        predictions = held_out.without_refit(least, plenty)
+        if predictions is None and _are_refits_cheap(held_out, task):
+            predictions = held_out.by_refits(plenty)
+        elif predictions is None and (needs_calibration or needs.is_compared):
+            predictions = held_out.by_refits(least)
+        if predictions is not None and task.name == "classification":
             judged_classes = held_out.splitter.classes_in_several_groups()
 
     calibration = None
@@ -112,11 +126,11 @@ def _fill(
         calibration = _set_calibration(readout, calibration, ranks)
     set_solution(readout.head, _for_raw_features(solution, scaling))
     if predictions is not None:
-        if is_compared and validation is None:
+        if needs.is_compared and validation is None:
             predictions = _enough_to_compare(task, held_out, predictions)
         if judged_classes is not None:
             predictions = predictions.at(judged_classes[predictions.y])
-        readout.keep_score(_score(readout, predictions, calibration))
+        _keep(readout, predictions, calibration, needs.places)
 
 
 def loss_of(name: str, task_name: str) -> Loss:
@@ -188,6 +202,13 @@ def _rows_to_calibrate(task: Task, frequencies: Frequencies | None) -> tuple[flo
     return min(least, _most_rows(task)), min(max(least, usual), _most_rows(task))
 
 
+def _are_refits_cheap(held_out: HeldOut, task: Task) -> bool:
+    n = held_out.splitter.groups.n_rows
+    data = held_out.splitter.data
+    d = data.x.shape[1]
+    return n <= _most_rows(task) and n * d * (min(n, d) + data.n_targets) <= _CHEAP_REFIT_FLOPS
+
+
 def _enough_to_compare(task: Task, held_out: HeldOut, predictions: Predictions) -> Predictions:
     """Return more rows than these, if they are few and the search can give more."""
     plenty = min(_MANY_LEFT_OUT_ROWS, _most_rows(task))
@@ -209,13 +230,17 @@ def _set_calibration(readout: Readout, calibration: Calibration, ranks: Ranks) -
     return Calibration(temperature.to(like.dtype), offset.to(like.dtype), mixing, halves)
 
 
-def _score(readout: Readout, rows: Predictions, calibration: Calibration | None) -> Score | None:
+def _keep(
+    readout: Readout, rows: Predictions, calibration: Calibration | None, places: Tensor
+) -> None:
+    """Give the readout the rows' calibrated outputs, and their score."""
     if not len(rows.y):
-        return None
+        return
     task = readout.task
     outputs = rows.outputs.to(readout.head.weight.dtype)
     if calibration is not None:
-        logits = calibration.held_out_logits(rows)
-        outputs = logits.sigmoid() if task.name == "multilabel" else logits.softmax(1)
+        outputs = probabilities(task, calibration.held_out_logits(rows))
+    if task.name == "regression":  # a blank target was fitted as zeros
+        outputs = outputs.masked_fill(readout.head.bias.detach().cpu().isnan(), torch.nan)
     score, _ = measured(MAIN_METRICS[task.name], task, rows._replace(outputs=outputs))
-    return score
+    readout.keep(score, HeldOutRows(places[rows.rows], outputs, rows.y))

@@ -2,10 +2,20 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_aihs.evaluation.functions import Shown, call, refuse_scorer, weights_for
+from torch_aihs.evaluation.functions import (
+    Shown,
+    call,
+    is_lower_better,
+    name_of,
+    refuse_scorer,
+    weights_for,
+)
+from torch_aihs.evaluation.metrics import Metric as Definition
+from torch_aihs.evaluation.metrics import of_function
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.task import Task
 from torch_aihs.extraction.modules import parameters_of
@@ -48,6 +58,19 @@ def score(
     weight = rows.weight.to(dtype).to(device) if is_weighted else None
     shown = Shown(task, rows.outputs.to(device), y.to(device), weight)
     return _score(checked_metrics(metrics), shown)
+
+
+def as_metric(metric: Any, task: Task) -> Definition:
+    """Wrap a function or a torchmetrics metric that gives one number."""
+    metric = checked_metrics(metric)
+
+    def scored(outputs: Tensor, y: Tensor) -> float:
+        found = score(metric, task, Predictions.of(outputs, y), False, torch.device("cpu"))
+        if isinstance(found, dict) or np.prod(np.shape(found)) != 1:
+            raise ValueError(f"metric must give one number, and gave {found!r}. Pick or average.")
+        return float(found)
+
+    return of_function(name_of(metric), scored, is_lower_better(metric))
 
 
 def _score(metrics: Any, rows: Shown) -> Any:

@@ -35,6 +35,15 @@ def drawn_rows(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
     return torch.from_numpy(np.array(draws))
 
 
+def drawn_examples(y: Tensor, most_shots: int, n_draws: int, seed: int) -> Tensor:
+    """Draw rows in the same shape for targets that have no classes, as if all were of one."""
+    if len(y) < most_shots:
+        raise ValueError(
+            f"shots goes up to {most_shots}, but there are {len(y)} training examples. Pass fewer."
+        )
+    return drawn_rows(torch.zeros(len(y), device="cpu"), most_shots, n_draws, seed)
+
+
 def few_shot_outputs(
     x: Tensor, rows: Tensor, test: Tensor, loss: str, device: torch.device
 ) -> tuple[list[Tensor], list[float]]:

@@ -62,11 +62,8 @@ class Spectra:
     def batches(self) -> Iterator[tuple[slice, Design]]:
         yield self._columns[0], self.first
         for columns in self._columns[1:]:
-            design = self.with_targets(self.design, columns)
-            assert isinstance(design, StoredDesign)
-            assert isinstance(self.first, StoredDesign)
-            design.dual = self.first.dual
-            yield columns, design
+            assert isinstance(self.design, StoredDesign)
+            yield columns, self.design.with_targets(columns, like=self.first)
 
     def with_targets(self, design: Design, columns: slice) -> Design:
         if not self.is_batched:

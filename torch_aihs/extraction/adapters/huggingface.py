@@ -53,7 +53,8 @@ class HuggingFace(Adapter):
         return "attention_mask" if hasattr(self.root, "config") else None
 
     def prompt_tokens(self) -> int:
-        return next(iter(self._numbers("prompt_length")), 0)  # CPM-Ant's
+        kinds = {getattr(config, "model_type", None): config for config in self._configs()}
+        return int(kinds["cpmant"].prompt_length) if "cpmant" in kinds else 0
 
     def most_tokens(self) -> int | None:
         return next((n for n in self._numbers("max_position_embeddings") if n > 0), None)
