@@ -10,7 +10,7 @@ import torch
 
 from torch_aihs.display.table import Table
 from torch_aihs.evaluation.intervals import interval_of_difference, measured
-from torch_aihs.evaluation.metrics import METRICS
+from torch_aihs.evaluation.metrics import checked_metric
 from torch_aihs.evaluation.predictions import Predictions
 from torch_aihs.evaluation.task import Task
 
@@ -78,15 +78,18 @@ DRAWS = {
     "f1": (labels, 10),
     "mse": (amounts, 2),
     "r2": (amounts, 2),
+    "correlation": (amounts, 2),
+    "recall_at_10%_fpr": (classes, 2),
 }
 
 
 def simulate(metric, setting, runs, large=400_000):
     """The coverages of a score's interval and of a difference's, and their mean widths."""
     draw, k = DRAWS[metric]
-    _, y, fits = draw(large, setting, k)
+    task, y, fits = draw(large, setting, k)
     shares = torch.full((large,), 1 / large, dtype=torch.float64)
-    first, second = (float(METRICS[metric](it, y, shares)) for it in fits)
+    metric = checked_metric("metric", metric, task, k)
+    first, second = (float(metric(it, y, shares)) for it in fits)
     groups = torch.arange(ROWS) // (GROUP_SIZE if setting == "groups" else 1)
     found = []
     for _ in range(runs):
@@ -103,7 +106,7 @@ def simulate(metric, setting, runs, large=400_000):
 if __name__ == "__main__":
     torch.manual_seed(0)
     rows = []
-    for name in DRAWS:
+    for name in sys.argv[2:] or DRAWS:
         cells = {it: simulate(name, it, int(sys.argv[1]))[0] for it in SETTINGS}
         rows.append(
             {"metric": name} | {it: "{:.0%}, {:.0%}".format(*own) for it, own in cells.items()}

@@ -1,5 +1,7 @@
 """What a release stored must open in every later one. Add to these; never change them."""
 
+import base64
+import io
 import json
 import zlib
 
@@ -10,7 +12,7 @@ import torch
 from torch import nn
 
 from tests.reference import F64, assert_near
-from torch_aihs import AoptIHSLinear, FeatureSet, LinearProbe
+from torch_aihs import AoptIHSLinear, FeatureSet, LinearProbe, SweepResult
 from torch_aihs.extraction import fingerprints
 
 
@@ -208,6 +210,21 @@ def test_a_folder_of_features_version_2(tmp_path):
     fields = {"format": "torch_aihs features", "format_version": 2, "parts": [part]}
     (tmp_path / "manifest.json").write_text(json.dumps(fields | {"classes": {}, "source": None}))
     assert FeatureSet.open(tmp_path).features[""].tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_sweeps_json_version_1():
+    """Three of four test rows were right."""
+    arrays = {"influences": [0.25, 0.25, -0.75, 0.25], "shares": [0.25] * 4, "each": 0.75}
+    arrays |= {"groups": [0, 1, 2, 3], "rows": [0, 1, 2, 3], "sets": [0] * 4}
+    np.savez(file := io.BytesIO(), **arrays, draws=[0.75], parts=[0.75])
+    spread = {"format_version": 1, "examples": "d1e786bbc6de882a", "bias": 0.0, "is_share": True}
+    spread["npz"] = base64.b64encode(file.getvalue()).decode()
+    row = {"layer": "", "metric": "accuracy", "score": 0.75, "low": 0.08, "high": None}
+    result = SweepResult.from_json(json.dumps([row | {"spread": spread}] * 2 + [row]))
+    assert result.rows == [row | {"high": torch.inf}] * 3
+    assert result.per_target(0) == 0.75
+    gap = result.difference(0, 1)
+    assert gap["low"] < gap["difference"] == 0 < gap["high"]
 
 
 def test_the_fingerprint_of_weights_that_folders_and_records_hold():

@@ -189,7 +189,7 @@ def test_it_shows_saves_and_plots(tmp_path):
         (lambda train, test: (train, test["weak"]), {}, "layers must be those of train"),
         (lambda train, test: (train, test.with_labels("size")), {}, "but test has"),
         (lambda train, test: (train.with_labels("kind"), test), {"shots": 99}, "only 66"),
-        (lambda train, test: (train.with_labels("size"), test), {"shots": 999}, "only 200"),
+        (lambda train, test: (train.with_labels("size"), test), {"shots": 999}, "are 200"),
         (lambda train, test: (train.with_labels("kind", groups=[0] * 200),), {}, "two groups"),
         (
             lambda train, test: (train, test.with_labels(test.labels, groups=[0] * 200)),
