@@ -8,12 +8,14 @@ import warnings
 from tqdm.auto import tqdm
 
 from benchmarks import (
+    card,
     choice,
     default_call,
     devices,
     encoding,
     figures,
     fits,
+    imagenet,
     kernels,
     logistic,
     normal_equations,
@@ -41,6 +43,11 @@ _SUITES += [
     default_call.default,
     shapes.shapes,
     devices.devices,
+    card.rounding,
+    card.factorisations,
+    card.transforms,
+    imagenet.imagenet,
+    imagenet.imagenet_logistic,
     normal_equations.uncompiled,
     normal_equations.compiled,
 ]

@@ -63,7 +63,6 @@ def _counted(
             "operations": counts.operations,
             "waits": counts.reads,
         }
-        row |= {f"{card}, ms": 1e3 * cards.seconds(counts, card) for card in cards.CARDS}
         return row, head.weight.T.cpu(), float(head.report.alpha)
 
 

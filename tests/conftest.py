@@ -6,6 +6,7 @@ import warnings
 import pytest
 import torch
 
+from tests import card, pretend
 from tests.reference import DATA, needs_data
 from torch_aihs import AoptIHSLinear
 from torch_aihs.kernels.native import available_backends
@@ -19,6 +20,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.getoption("--device") == "cuda":
+        pretend.pretending = card.really
     if os.environ.get("PYTEST_XDIST_WORKER"):
         # Two threads exercise the threaded paths; the workers must not spin on each other's cores.
         torch.set_num_threads(2)

@@ -20,9 +20,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 META = torch.device("meta")
-_MOVES = {aten._to_copy, aten.copy_}
+MOVES = {aten._to_copy, aten.copy_}
 _INDEXERS = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
-_ALLOCATIONS = {aten.empty, aten.new_empty, aten.empty_like, aten.empty_strided, aten._unsafe_view}
+ALLOCATIONS = {aten.empty, aten.new_empty, aten.empty_like, aten.empty_strided, aten._unsafe_view}
 # The host waits for each of these, to learn a value, a size or whether it failed.
 _WAITS = {aten._local_scalar_dense, aten.nonzero, aten._linalg_check_errors, aten.equal}
 _WAITS |= {aten._linalg_eigh, aten._linalg_svd, aten._unique2, aten.unique_dim, aten.bincount}
@@ -123,6 +123,9 @@ class _Naming(TorchFunctionMode):
         if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             args[1] = tuple(torch.tensor(it) if isinstance(it, list) else it for it in index)
+            is_one_entry = [type(it) for it in index] == [int] * args[0].ndim
+            if is_one_entry and isinstance(args[0], Held) and len(args) > 2:
+                args[2] = torch.as_tensor(args[2])  # torch uploads a number, and so waits
         return function(*args, **kwargs)
 
 
@@ -140,7 +143,7 @@ def _renamed(value):
     return META if is_named else value
 
 
-class _Streams:
+class Streams:
     """Stands for CUDA's streams and events. Waiting for an event leaves later work running."""
 
     def __init__(self):
@@ -159,7 +162,7 @@ class _Streams:
         return types.SimpleNamespace(synchronize=lambda: None)
 
 
-class _Running(TorchDispatchMode):
+class Running(TorchDispatchMode):
     def __init__(self, counts, streams, limit):
         super().__init__()
         self.counts, self.streams, self.limit = counts, streams, limit
@@ -180,12 +183,12 @@ class _Running(TorchDispatchMode):
         result = _computed(operator, *plain)
         stays = isinstance(args[0], Held) if packet is aten.copy_ else target in (None, META)
         if stays:
-            self._allocated(result, inputs)
-        if packet in _MOVES and stays != isinstance(source := inputs[-1], Held):
+            self.allocated(result, inputs)
+        if packet in MOVES and stays != isinstance(source := inputs[-1], Held):
             is_async = kwargs.get("non_blocking") or (packet is aten.copy_ and any(args[2:]))
-            self._transfer(source, result, stays, waits=not is_async)
-        elif not (operator.is_view or packet in _ALLOCATIONS):
-            self._count(packet, plain[0], inputs, result)
+            self.transfer(source, result, stays, waits=not is_async)
+        elif not (operator.is_view or packet in ALLOCATIONS):
+            self.count(packet, plain[0], inputs, result)
 
         def wrapped(value):
             if not (stays and isinstance(value, torch.Tensor)):
@@ -199,7 +202,7 @@ class _Running(TorchDispatchMode):
             self.streams.in_flight[id(result)] = result
         return result
 
-    def _transfer(self, source, result, is_upload, waits):
+    def transfer(self, source, result, is_upload, waits):
         self.counts.work.append(Work(0, "bus", result.nbytes, waits))
         self.counts.reads += waits and (Held.kind == "cuda" or not is_upload)
         if is_upload:
@@ -212,11 +215,10 @@ class _Running(TorchDispatchMode):
             self.counts.downloaded += source.nbytes
         self.counts.operations += 1
 
-    def _count(self, packet, args, inputs, result):
+    def count(self, packet, args, inputs, result):
         outputs = [it for it in tree_leaves(result) if isinstance(it, torch.Tensor)]
-        by_mask = packet is aten.index and any(it.dtype == torch.bool for it in inputs[1:])
         self.counts.operations += 1
-        self.counts.reads += (waits := packet in _WAITS or by_mask)
+        self.counts.reads += (waits := _waits(packet, args, inputs))
         inputs = [it for it in tree_leaves(args) if isinstance(it, torch.Tensor)]
         flops, dtype = 0, (inputs or outputs)[0].dtype
         if packet in _PRODUCTS | _VECTOR_PRODUCTS:
@@ -234,7 +236,7 @@ class _Running(TorchDispatchMode):
             size = min(size, 3 * _TRANSACTION * args[2].numel())
         self.counts.work.append(Work(flops, dtype, size, waits))
 
-    def _allocated(self, result, inputs):
+    def allocated(self, result, inputs):
         old = {(it.held if isinstance(it, Held) else it).untyped_storage()._cdata for it in inputs}
         alive = {ref: size for ref, size in self.counts.alive.items() if not ref.expired()}
         for it in tree_leaves(result):
@@ -243,6 +245,15 @@ class _Running(TorchDispatchMode):
         if sum(alive.values()) > self.limit:
             raise torch.OutOfMemoryError("CUDA out of memory, on a pretend card.")
         self.counts.alive, self.counts.peak = alive, max(self.counts.peak, sum(alive.values()))
+
+
+def _waits(packet, args, inputs):
+    if packet not in _INDEXERS:
+        return packet in _WAITS
+    indices = inputs[1:] if packet is aten.index else inputs[1:-1]
+    if any(it.dtype == torch.bool for it in indices):
+        return packet is aten.index or args[2].ndim > 0
+    return any(it.ndim and not (it.is_cuda or isinstance(it, Held)) for it in indices)
 
 
 def _rounds(packet, factor):
@@ -335,7 +346,7 @@ def _pinned(tensor):
 
 def _require_one_device(operator, args, inputs):
     """torch lets a host tensor in only as a number, an index or one end of a copy."""
-    if operator.overloadpacket in _MOVES:
+    if operator.overloadpacket in MOVES:
         return
     if operator.overloadpacket in _INDEXERS and isinstance(args[0], Held):
         inputs = [it for it in args[2:] if isinstance(it, torch.Tensor)]
@@ -349,12 +360,24 @@ def _require_one_device(operator, args, inputs):
 
 
 @contextlib.contextmanager
+def allowing_tf32(is_allowed):
+    flags = torch.backends.cuda.matmul
+    is_new = hasattr(flags, "fp32_precision")
+    name, on = ("fp32_precision", "tf32") if is_new else ("allow_tf32", True)
+    with contextlib.ExitStack() as stack:
+        if is_allowed:
+            stack.callback(setattr, flags, name, getattr(flags, name))
+            setattr(flags, name, on)
+        yield
+
+
+@contextlib.contextmanager
 def pretending(kind, memory=16e9, tf32=False, limit=math.inf):
     """Inside, `kind` ("cuda" or "mps") is a device. Gives the counts.
 
     It says that `memory` bytes are free, and runs out when `limit` bytes are alive.
     """
-    counts, streams = Counts(), _Streams()
+    counts, streams = Counts(), Streams()
     card = types.SimpleNamespace(total_memory=max(memory, 16e9), name="a pretend card", major=8)
     answers = {
         "cuda.get_device_properties": card,
@@ -376,13 +399,7 @@ def pretending(kind, memory=16e9, tf32=False, limit=math.inf):
         stack.enter_context(mock.patch.object(Held, "kind", kind))
         stack.enter_context(mock.patch.object(torch.Tensor, "pin_memory", _pinned))
         stack.enter_context(mock.patch("torch.cuda.stream", streams.aside))
-        flags = torch.backends.cuda.matmul
-        name, on = (
-            ("fp32_precision", "tf32") if hasattr(flags, "fp32_precision") else ("allow_tf32", True)
-        )
-        if tf32:
-            stack.callback(setattr, flags, name, getattr(flags, name))
-            setattr(flags, name, on)
+        stack.enter_context(allowing_tf32(tf32))
         stack.enter_context(_Naming())
-        stack.enter_context(_Running(counts, streams, limit))
+        stack.enter_context(Running(counts, streams, limit))
         yield counts

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.card import simulating
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, assert_near, regression
 from torch_aihs import AoptIHSLinear, AoptIHSLogistic, LinearProbe
@@ -47,7 +48,7 @@ def assert_no_float64_pass(counts, tf32):
 @either_way
 def test_a_fit_at_a_fixed_alpha(tf32):
     x, labels, referee = features()
-    with pretending("cuda", tf32=tf32) as counts:
+    with simulating("cuda", tf32=tf32) as counts:  # an H100 takes a step more
         head = fitted(counts, x.to("cuda"), labels.to("cuda"))
         # Rounding decides whether it takes one more step, which these allow for.
         assert counts.operations <= (500 if tf32 else 400)
@@ -164,7 +165,7 @@ def test_rows_that_do_not_fit_are_copied_while_the_card_works():
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("room", [0.1, 2, 100])
 def test_a_probe_moves_its_features_to_the_host_only_when_they_outgrow_the_device(kind, room):
-    x, y = regression()
+    x, y = regression(d=520, condition=2)  # too wide for refits, whose outputs are downloaded
     probe = functools.partial(LinearProbe, nn.Identity(), 1.0, standardize=True)
     expected = probe().fit([(x, y)]).head.weight
     with pretending(kind, memory=room * x.nbytes) as counts:

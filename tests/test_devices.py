@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.card import simulating, waits_for_card
 from tests.logistic_reference import Reference, classes
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, assert_near, error, regression
@@ -24,6 +25,7 @@ from torch_aihs import (
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.experiments import compare
 from torch_aihs.kernels import precision
+from torch_aihs.kernels.transfer import sent
 from torch_aihs.preconditioners.blocks import ClassBlocks
 from torch_aihs.solvers import (
     IHS,
@@ -188,12 +190,40 @@ def test_logistic_fits_of_many_features_run_on_a_pretend_device(kind, n, d, solv
 
 @pytest.mark.parametrize(("tf32", "expected"), [(False, 1 + 2**-12), (True, 1)])
 def test_the_pretend_device_rounds_to_tf32_and_our_products_do_not(tf32, expected):
-    with pretending("cuda", tf32=tf32):
+    with simulating("cuda", tf32=tf32):
         value, one = (torch.full((1, 1), it).to("cuda") for it in (1 + 2**-12, 1.0))
         assert (value @ one).item() == expected
         assert (
             precision.matmul(value, one).item() == precision.matmul(one, value).item() == 1 + 2**-12
         )
+
+
+WAITS = {
+    "assigning one number": (True, lambda x, index: x.__setitem__((0, 0), 1.0)),
+    "an index on the host": (True, lambda x, index: x[torch.arange(2)]),
+    "a mask": (True, lambda x, index: x[index > 1]),
+    "an upload": (True, lambda x, index: torch.ones(2).to("cuda")),
+    "eigh": (True, lambda x, index: torch.linalg.eigh(x)),
+    "bincount": (True, lambda x, index: index.bincount()),
+    "assigning through a mask": (False, lambda x, index: x.__setitem__(index > 1, 1.0)),
+    "an index on the card": (False, lambda x, index: x[index]),
+    "an upload that does not block": (False, lambda x, index: sent(torch.ones(2), x.device)),
+    "cholesky_ex": (False, lambda x, index: torch.linalg.cholesky_ex(x)),
+    "a triangular solve": (False, lambda x, _: torch.linalg.solve_triangular(x, x, upper=True)),
+}
+
+
+@pytest.mark.parametrize("name", WAITS)
+def test_the_pretend_device_waits_where_a_card_does(name, device):
+    waits, call = WAITS[name]
+    arguments = torch.eye(4), torch.arange(4)
+    if device == "cuda":
+        assert waits_for_card(functools.partial(call, *(it.cuda() for it in arguments))) == waits
+    with simulating("cuda") as counts:
+        arguments = [it.to("cuda") for it in arguments]
+        counts.reset()
+        call(*arguments)
+    assert (counts.reads > 0) == waits
 
 
 def test_the_pretend_device_counts_and_refuses():
@@ -268,7 +298,7 @@ def test_cuda_in_deterministic_mode(deterministic, entry):
 
 
 def test_the_pretend_device_refuses_what_the_real_ones_refuse_or_get_wrong(deterministic):
-    with pretending("cuda"), pytest.raises(RuntimeError, match="deterministic"):
+    with simulating("cuda"), pytest.raises(RuntimeError, match="deterministic"):
         torch.ones(2, 2).to("cuda").median(1)
     with pretending("mps"):
         x = torch.ones(3, 3).to("mps")

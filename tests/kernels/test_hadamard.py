@@ -26,7 +26,17 @@ def test_every_length_matches_scipy(compiled, dtype, inner):
         assert torch.equal(hadamard_transform(x, 1, normalized=False).double(), by_matrix(x, 1))
 
 
-@pytest.mark.parametrize("shape", [(1, 2**18, 1), (1, 2**13, 51), (5, 2**14, 2), (1, 4, 70001)])
+LARGE = [(1, 2**18, 1), (1, 2**13, 51), (5, 2**14, 2), (1, 4, 70001)]
+
+
+@pytest.mark.parametrize("shape", [*LARGE, (7, 1024, 1), (3, 1, 5), (5, 512, 3)])
+def test_a_device_agrees_with_the_host_within_a_tile_and_beyond(device, shape):
+    x = integers(*shape)
+    found = hadamard_transform(x.to(device), 1, normalized=False)
+    assert torch.equal(found.cpu(), hadamard_twin(x, 1.0))
+
+
+@pytest.mark.parametrize("shape", LARGE)
 def test_sizes_beyond_the_cache_match_the_twin(compiled, shape):
     x = integers(*shape)
     assert torch.equal(hadamard_transform(x, 1, normalized=False), hadamard_twin(x, 1.0))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.card import simulating
 from tests.logistic_reference import Reference, classes
 from tests.pretend import pretending
 from tests.reference import ACCURACY, F32, F64, error, regression
@@ -30,7 +31,7 @@ def summed_toward_zero(left, right):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_pretend_card_loses_what_rounding_each_sum_toward_zero_would(sign):
     x = (torch.randn(4096, 24) + 1).half()
-    with pretending("cuda"):
+    with simulating("cuda"):
         found = torch.mm(x.to("cuda").T, sign * x.to("cuda"), out_dtype=F32).cpu()
     exact = sign * x.double().T @ x.double()
     lost, expected = (1 - it / exact for it in (found, summed_toward_zero(x, sign * x)))
@@ -71,6 +72,15 @@ def test_ordinary_rows_are_multiplied_as_stored_in_two_passes(dtype, k, alpha):
 def test_any_conditioning_and_mean_keep_the_accuracy(dtype, condition, mean, k):
     x, y = regression(5000, 300, k, condition=condition, mean=mean)
     assert_accurate(x.to(dtype), y, k, alpha=1e-3)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_weak_signal_in_rows_with_a_mean_is_reported_truly(is_sorted):
+    """One-hot residuals are skewed, so what their sums lose does not average out."""
+    labels = torch.randint(40, (200_000,))
+    labels = labels.sort().values if is_sorted else labels
+    x = torch.randn(len(labels), 48) + 3 + 0.05 * torch.randn(40, 48)[labels]
+    assert_accurate(x.half(), labels, 40)
 
 
 @both_halves

@@ -30,10 +30,11 @@ class Tokens(nn.Module):
 def test_the_head_solves_least_squares_on_the_pooled_features(device, kernels):
     backbone, (x, y) = convnet().to(device), images()
     probe = probe_of(backbone).fit(DataLoader(TensorDataset(x, y), 32))
-    features = backbone.eval()(x.to(device)).mean((2, 3))
+    # In the same batches, since cuDNN rounds differently for each size.
+    features = torch.cat([backbone.eval()(it.to(device)) for it in x.split(32)]).mean((2, 3))
     assert isinstance(probe.head, AoptIHSLinear)
     assert error(probe.head.weight.T, features, one_hot(y), 1.0, True) < ACCURACY[F32]
-    assert_near(probe(x), probe.to_linear()(features), 1e-4)
+    assert_near(probe(x[:32]), probe.to_linear()(features[:32]), 1e-4)
     assert torch.equal(probe.predict(x), probe(x).argmax(1))
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.inputs.data import Data, weights_of
-from torch_aihs.kernels.sparse import submatrix
+from torch_aihs.kernels.sparse import rows_of, submatrix
 from torch_aihs.kernels.transfer import to_host
 
 _BLOCKS = 10
@@ -85,7 +85,7 @@ def memory_of(data: Data, kept: Tensor) -> float:
     starts = torch.arange(_STRETCHES, device="cpu") * len(weighted) // _STRETCHES
     rows = weighted[(starts[:, None] + torch.arange(length, device="cpu")).flatten()]
     x = submatrix(data.x, rows, slice(None, None, math.ceil(data.x.shape[1] / _FEATURES)))
-    x, y = to_host(x, data.y[rows.to(data.y.device)])
+    x, y = to_host(x, rows_of(data.y, rows))
     labels = _labels(y)
     x = _standardised(x.double())
     if not (x.isfinite().all() and y.isfinite().all()):  # the fit will say where

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.inputs.data import Data, weights_of
 from torch_aihs.kernels.sparse import rows_of
+from torch_aihs.kernels.transfer import sent
 from torch_aihs.planning.budget import budget_of
 
 _FIRST_COLUMNS = 16
@@ -72,10 +73,10 @@ def _hashes(matrix: Tensor, rows: Tensor, seed: int) -> Tensor:
     """Sum the values' bits times random numbers. Integers wrap alike in any order."""
     bits = _BITS[matrix.element_size()]
     count = matrix.shape[1] * matrix.element_size() // bits.itemsize
-    factors = torch.from_numpy(_drawn(seed, count)).to(matrix.device)
+    factors = sent(torch.from_numpy(_drawn(seed, count)), matrix.device)
     step = budget_of(matrix.device).cached_values // count + 1
     parts = []
-    for index in rows.to(matrix.device).split(step):
+    for index in sent(rows, matrix.device).split(step):
         values = rows_of(matrix, index).contiguous()
         if values.is_floating_point():
             values.add_(0.0)  # −0 becomes 0
@@ -99,8 +100,10 @@ def _repeated(keys: np.ndarray) -> np.ndarray:
 
 def _are_among(keys: Tensor, others: np.ndarray) -> Tensor:
     """`others` are sorted."""
-    found = np.searchsorted(others, keys.numpy(), "right") > np.searchsorted(others, keys.numpy())
-    return torch.from_numpy(found)
+    if not len(others):
+        return torch.zeros_like(keys, dtype=torch.bool)
+    nearest = others.take(np.searchsorted(others, keys.numpy()), mode="clip")
+    return torch.from_numpy(nearest == keys.numpy())
 
 
 def _chance_of_a_match(x: Tensor, rows: Tensor, ranks: Ranks) -> float:

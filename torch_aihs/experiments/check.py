@@ -64,7 +64,10 @@ def check(device_name: str, n_rows: int | None = None) -> bool:
 
     sizes = _ON_CUDA if device.type == "cuda" else _ELSEWHERE
     sizes = sizes._replace(n_rows=n_rows or sizes.n_rows)
-    race = [*_ridge(sizes, device), _logistic(sizes, device), _hadamard(sizes, device)]
+    k = sizes.n_logistic_classes
+    race = [*_ridge(sizes, device)]
+    race.append(logistic_race(*_classes(sizes.n_rows // 3, sizes.n_features, k, device), k))
+    race.append(_hadamard(sizes, device))
     print(f"\nThe race. A logistic fit's error is its gap to the lower loss.\n{Table(race)}\n")
     is_accurate = all(row["accurate"] for row in (*accuracy, *race))
     print("passed: every answer is accurate" if is_accurate else "FAILED: an answer is inaccurate")
@@ -96,24 +99,22 @@ def _ridge(sizes: Sizes, device: torch.device) -> Iterator[Row]:
         rival = functools.partial(peers.torch_normal_equations, x, one_hot, _ALPHA, True)
         if x.dtype == torch.float16:
             rival = functools.partial(peers.tensor_core_normal_equations, x, one_hot, _ALPHA)
-        theirs = _Entry(referee.error(rival()), _seconds(rival))
+        theirs = _Entry(referee.error(rival()), seconds_of(rival))
 
         is_middle = k == statistics.median_low(sizes.n_classes)
         for alpha in (_ALPHA, "auto") if is_middle else (_ALPHA,):
             head = AoptIHSLinear(sizes.n_features, k, alpha=alpha, device=device)
-            seconds = _seconds(functools.partial(_weight_of, head, x, labels))
+            seconds = seconds_of(functools.partial(_weight_of, head, x, labels))
             assert head.report is not None
             referee.use(float(head.report.alpha))
             ours = _Entry(referee.error(head.weight.T), seconds)
             yield _row(f"ridge, alpha={alpha}", _label(x, k), ours, "normal equations", theirs)
 
 
-def _logistic(sizes: Sizes, device: torch.device) -> Row:
+def logistic_race(x: Tensor, labels: Tensor, k: int) -> Row:
     """L-BFGS runs until it is as near the minimum as we promise to be, or its time is up."""
-    k = sizes.n_logistic_classes
-    x, labels = _classes(sizes.n_rows // 3, sizes.n_features, k, device)
-    head = AoptIHSLogistic(sizes.n_features, k, alpha=_ALPHA, device=device)
-    seconds = _seconds(functools.partial(_weight_of, head, x, labels))
+    head = AoptIHSLogistic(x.shape[1], k, alpha=_ALPHA, device=x.device)
+    seconds = seconds_of(functools.partial(_weight_of, head, x, labels))
     objective = functools.partial(peers.logistic_objective, x, labels, _ALPHA)
     our_loss = objective(head.weight.T, head.bias)
 
@@ -143,8 +144,8 @@ def _hadamard(sizes: Sizes, device: torch.device) -> Row:
         signs = torch.kron(signs.new_tensor([[1, 1], [1, -1]]), signs)
     expected = on_host[-1].double() @ signs / sizes.n_features**0.5
     error = (hadamard_transform(x)[-1].cpu() - expected).norm() / expected.norm()
-    ours = _Entry(float(error), _seconds(lambda: hadamard_transform(x)))
-    return _row("Hadamard transform", _label(x), ours, "a copy", _Entry(0.0, _seconds(x.clone)))
+    ours = _Entry(float(error), seconds_of(lambda: hadamard_transform(x)))
+    return _row("Hadamard transform", _label(x), ours, "a copy", _Entry(0.0, seconds_of(x.clone)))
 
 
 class _Entry(NamedTuple):
@@ -181,12 +182,13 @@ def _label(x: Tensor, *more: int) -> str:
     return f"{shape}, {str(x.dtype).removeprefix('torch.')}"
 
 
-def _seconds(run: Callable[[], Tensor]) -> float:
+def seconds_of(run: Callable[[], Tensor], settle: float = _SETTLE_SECONDS) -> float:
     """Return the median after a first run. Each ends with a read, so that a device has finished."""
-    time.sleep(_SETTLE_SECONDS)
+    time.sleep(settle)
     times = []
     for _ in range(_ROUNDS + 1):
         start = now()
-        run()[0, 0].item()
+        result = run()
+        result[(0,) * result.ndim].item()
         times.append(now() - start)
     return statistics.median(times[1:])

@@ -86,18 +86,21 @@ def torch_lstsq(x: Tensor, y: Tensor, alpha: float, fit_intercept: bool) -> Tens
 
 
 class Referee:
-    """The float64 solution, by NumPy, and the relative error of any other's fitted values."""
+    """The float64 solution, by LAPACK, and the relative error of any other's fitted values."""
 
     def __init__(self, x: Tensor, y: Tensor, alpha: float, fit_intercept: bool) -> None:
-        d = x.shape[1]
-        pairs = list(zip(x.split(8192), y.split(8192), strict=True))
-        total = sum(torch.cat(pair, dim=1).cpu().double().sum(0) for pair in pairs)
-        mean = np.asarray(total) / len(x) * fit_intercept
-        products = np.zeros((len(mean), len(mean)))
-        for pair in pairs:
-            block = torch.cat(pair, dim=1).cpu().double().numpy() - mean
-            products += block.T @ block
-        self._products = products[:d]
+        device = float64_device(x.device)
+
+        def blocks() -> Iterator[Tensor]:
+            for pair in zip(x.split(8192), y.split(8192), strict=True):
+                yield torch.cat([part.to(device).double() for part in pair], dim=1)
+
+        mean = torch.stack([block.sum(0) for block in blocks()]).sum(0) / len(x) * fit_intercept
+        products = mean.new_zeros((x.shape[1], len(mean)))
+        for block in blocks():
+            block -= mean
+            products.addmm_(block[:, : x.shape[1]].T, block)
+        self._products = products.cpu().numpy()
         self.use(alpha)
 
     def use(self, alpha: float) -> None:

@@ -49,7 +49,10 @@ class Triangular(Preconditioner):
         """Return R⁻ᵀv."""
         if self.live is not None:
             values = values * self.live[:, None]
-        return torch.linalg.solve_triangular(self.upper.mT, values.to(self.upper), upper=False)
+        return self._lower_solve(values.to(self.upper))
+
+    def _lower_solve(self, values: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.upper.mT, values, upper=False)
 
     def backward(self, values: Tensor) -> Tensor:
         """Return R⁻¹v."""
@@ -63,6 +66,21 @@ class Triangular(Preconditioner):
         return _raised(
             torch.linalg.solve_triangular(self.upper.double(), identity, upper=True), extra
         )
+
+
+class Inverted(Triangular):
+    """The same through R⁻¹, for a well-conditioned R. A GPU's solve is many small steps in turn."""
+
+    def __init__(self, upper: Tensor, live: Tensor | None = None) -> None:
+        super().__init__(upper, live)
+        identity = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
+        self._inverse = torch.linalg.solve_triangular(upper, identity, upper=True)
+
+    def _lower_solve(self, values: Tensor) -> Tensor:
+        return self._inverse.T @ values
+
+    def backward(self, values: Tensor) -> Tensor:
+        return (self._inverse @ values).double()
 
 
 class Spectral(Preconditioner):

@@ -10,9 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_aihs.factors.base import (
-    Triangular,
-)
+from torch_aihs.factors.base import Inverted, Triangular
 from torch_aihs.factors.conditioning import conditioning_of
 from torch_aihs.factors.rank import GRAM_NOISE, rank_cutoff
 from torch_aihs.kernels import native
@@ -25,6 +23,8 @@ _CLEAR_OF_NOISE = {torch.bfloat16: 1e-5, torch.float32: 6e-6, torch.float64: GRA
 _TIMES_NOISE = 8
 # With more, a unit step would not even halve the error.
 _MOST_DISTORTION = 0.5
+# Up to this side, an H100 inverts a factor in the time of two solves, and a fit makes nine.
+_WIDEST_INVERSE = 2048
 
 
 def trusted_factor(
@@ -49,10 +49,10 @@ def trusted_factor(
     diagonal = matrix.diagonal().add_(alpha if live is None else ~live)
     scale = diagonal.sqrt()
     # The transpose is the same matrix in LAPACK's own layout, so it is factored in place.
-    upper = matrix.mT
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
-    torch.linalg.cholesky_ex(upper, upper=True, out=(upper, failed))
-    factor = Triangular(upper, live)
+    torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, failed))
+    is_inverted = not gram.is_cpu and len(gram) <= _WIDEST_INVERSE
+    factor = (Inverted if is_inverted else Triangular)(matrix, live)
 
     # Twice the rank's cutoff, so that a doubtful rank is left to the methods that can decide it.
     least_singular_value = 2 * rank_cutoff(design, alpha, largest=0)

@@ -63,7 +63,9 @@ class CompiledPasses(Passes):
         products: Tensor | None = None,
         sums: Tensor | None = None,
         fitted: Tensor | None = None,
+        checks: Tensor | None = None,
     ) -> None:
+        assert checks is None  # these sums do not drift
         _run_fused(block, coef, offset, products, sums, fitted, _IDENTITY, damping=0.0)
 
     def logistic(

@@ -1,6 +1,8 @@
 """The Walsh–Hadamard transform, as a torch operator."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -84,6 +86,8 @@ def _hadamard(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -
         in_float64 = dtype == torch.float64
         threads = torch.get_num_threads()
         call.run("hadamard", source, target, *shape, scale, in_float64, threads)
+    elif x.is_cuda and (on_cuda := _on_cuda(x.device)):
+        out = on_cuda(x.contiguous().view(shape), scale, x.dtype if order == 1 else dtype)
     else:
         out = hadamard_twin(x.to(product_dtype(dtype, x.device)).reshape(shape), scale)
     if order > 1:
@@ -91,6 +95,20 @@ def _hadamard(x: Tensor, dim: int, normalized: bool, transposed: bool = False) -
         with full_precision(x.device):
             out = _times_each(out.new_tensor(paley(order).T if transposed else paley(order)), out)
     return (out if out.shape == x.shape else out.reshape(x.shape)).to(x.dtype).contiguous()
+
+
+@functools.cache
+def _on_cuda(device: torch.device) -> Callable[[Tensor, float, torch.dtype], Tensor] | None:
+    """Return the Triton kernel, if it runs. It needs a C compiler and a recent card."""
+    try:
+        from torch_aihs.kernels.butterflies import transform
+
+        transform(torch.ones(1, 2, 1, dtype=torch.float32, device=device), 1.0, torch.float32)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception:  # Triton's failures share no class
+        return None
+    return transform
 
 
 def hadamard_twin(x: Tensor, scale: float) -> Tensor:

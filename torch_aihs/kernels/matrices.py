@@ -108,6 +108,12 @@ class FloatMatrix(Matrix):
             total += part.to(total.device)
 
 
+def add_crossed(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add leftᵀ·right to `total`."""
+    for part in _crossed(terms_of(left), terms_of(right), _LONGEST_SUM):
+        total += part
+
+
 def _crossed(left: list[Tensor], right: list[Tensor], length: int) -> Iterator[Tensor]:
     """Yield parts that add up to leftᵀ·right, from sums of `length` rows of the factors' terms."""
     groups = (

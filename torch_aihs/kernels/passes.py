@@ -63,11 +63,13 @@ class Passes(abc.ABC):
         products: Tensor | None = None,
         sums: Tensor | None = None,
         fitted: Tensor | None = None,
+        checks: Tensor | None = None,
     ) -> None:
         """Form F = X · coefᵀ + offset and R = Y − F, for coef of shape (k, d). With no Y, R = −F.
 
         Adds (weight · R)ᵀX to `products`, (k, d). Adds the weighted column sums of R, R² and F² to
         `sums`, (3, k). Writes F to `fitted`. An output that is None costs nothing.
+        `checks` gets the products of `drift.checked_columns` again, centred before they are formed.
         """
 
     @abc.abstractmethod

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_aihs.kernels.block import Block, Mixture
+from torch_aihs.kernels.drift import checked_columns
 from torch_aihs.kernels.hessians import DenseHessian, Hessian, Thinned
 from torch_aihs.kernels.links import sigmoid_link, softmax_link, softmax_of_labels
-from torch_aihs.kernels.matrices import FloatMatrix, Matrix
+from torch_aihs.kernels.matrices import FloatMatrix, Matrix, add_crossed
 from torch_aihs.kernels.passes import Passes
 from torch_aihs.kernels.precision import has_tensor_cores
 from torch_aihs.kernels.sums import column_squares, column_sums
@@ -106,6 +107,7 @@ class TorchPasses(Passes):
         products: Tensor | None = None,
         sums: Tensor | None = None,
         fitted: Tensor | None = None,
+        checks: Tensor | None = None,
     ) -> None:
         if not len(block.x):
             return
@@ -128,6 +130,10 @@ class TorchPasses(Passes):
         if root is not None:
             residuals.mul_(root)
         _add_gradient(matrix, residuals, products, None if sums is None else sums[0])
+        if checks is not None:
+            columns = checked_columns(block.n_features)
+            few = block._replace(x=block.x[:, columns], x_shift=block.x_shift[columns])
+            add_crossed(checks, residuals, few.centred_x(residuals.new_empty(few.x.shape)))
 
     def logistic(
         self,

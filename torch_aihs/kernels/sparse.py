@@ -28,7 +28,8 @@ def rows_of(values: Tensor, index: Tensor | slice) -> Tensor:
 def submatrix(values: Tensor, rows: Tensor, columns: Tensor | slice) -> Tensor:
     """Always dense. The other columns of a sparse matrix are never written out."""
     if not values.is_sparse:
-        return rows_of(values, rows)[:, columns]
+        on_device = columns if isinstance(columns, slice) else sent(columns, values.device)
+        return rows_of(values, rows)[:, on_device]
     if isinstance(columns, slice):
         columns = torch.arange(*columns.indices(values.shape[1]), device="cpu")
     some = values.index_select(0, rows.to(values.device))

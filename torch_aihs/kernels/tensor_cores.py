@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.drift import LONGEST_SUM, terms_in_sum
+from torch_aihs.kernels.drift import LONGEST_SUM, rows_in_sum, terms_in_sum
 from torch_aihs.kernels.matrices import Matrix
 from torch_aihs.kernels.sums import column_sums, in_groups, total_of
 
@@ -58,7 +58,7 @@ class HalfMatrix(Matrix):
         def joined(terms: Tensor) -> Tensor:
             return terms[:k] if is_rough else terms[:k] - terms[k : 2 * k]
 
-        for part in _crossed(operand, self.values, terms_in_sum(k)):
+        for part in _crossed(operand, self.values, rows_in_sum(k)):
             total.addcdiv_(joined(part), scale[:, None])
         return joined(column_sums(operand, total)) / scale
 

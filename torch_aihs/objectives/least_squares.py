@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.rows.stored import StoredDesign
+from torch_aihs.kernels.drift import checked_columns
+from torch_aihs.rows.stored import ResidualSums, StoredDesign
 
 
 class QuadraticAt(NamedTuple):
@@ -17,7 +18,7 @@ class QuadraticAt(NamedTuple):
     coef: Tensor
     gradient: Tensor  # Xᵀ(Y − XW) − alpha·W, which points downhill, as in the paper
     gain: Tensor  # the objective's fall from W = 0, which is ‖W*‖²_A − ‖W − W*‖²_A
-    misfit: Tensor  # the squared norm of what Xᵀ multiplied: ‖Y − XW‖²
+    noise: Tensor  # the mean squared rounding of the gradient, once A has a unit diagonal
 
 
 class LeastSquares:
@@ -48,13 +49,22 @@ class LeastSquares:
         return "16-bit", "float32"
 
     def evaluate(self, coef: Tensor) -> QuadraticAt:
-        sums = self.design.residual_sums(coef, with_targets=self._right_side is None)
+        with_targets = self._right_side is None
+        sums = self.design.residual_sums(coef, with_targets, is_checked=True)
         products = sums.products
         if self._right_side is not None:
             products = products + self._right_side
         gradient = torch.addcmul(products, self.alpha, coef, value=-1)
         gain = sums.fitted_squares + (coef * (products + gradient)).sum(0)
-        return QuadraticAt(coef, gradient, gain, sums.residual_squares)
+        return QuadraticAt(coef, gradient, gain, self._noise(sums))
+
+    def _noise(self, sums: ResidualSums) -> Tensor:
+        design = self.design
+        noise = sums.residual_squares * ((2 * design.arithmetic.gradient_eps) ** 2 / design.n_rows)
+        if sums.lost is None:
+            return noise
+        diagonal = design.moments.x_squares[checked_columns(design.n_features), None] + self.alpha
+        return noise + (sums.lost.square() / diagonal).nan_to_num_(0, 0).mean(0)
 
     def hessian_product(self, direction: Tensor, targets: Tensor | None = None) -> Tensor:
         """AU. With `targets`, the other columns are zero, and cost nothing."""
@@ -69,14 +79,13 @@ class LeastSquares:
         """uᵀAu, for each target's direction u."""
         return self.design.fitted_squares(direction) + (self.alpha * direction**2).sum(0)
 
-    def rounding_floor(self, term_norms: Tensor, misfit: Tensor, amplification: float) -> Tensor:
+    def rounding_floor(self, term_norms: Tensor, noise: Tensor, amplification: float) -> Tensor:
         """The ‖W − W*‖_A that rounding alone would show in an evaluation's gradient.
 
         Rounding W moves each term of XW by up to eps/2. Rounding the terms of Xᵀ(Y − XW) leaves
         independent errors, which A⁻¹ magnifies by `amplification` in the mean square.
         """
-        in_gradient = (misfit * (amplification / self.design.n_rows)).sqrt()
-        return self.design.eps * (term_norms / 2 + 2 * in_gradient)
+        return self.design.eps * term_norms / 2 + (noise * amplification).sqrt()
 
     def _product(self, direction: Tensor, alpha: Tensor) -> Tensor:
         return alpha * direction - self.design.residual_sums(direction, with_targets=False).products

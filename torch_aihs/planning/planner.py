@@ -44,8 +44,8 @@ _DENSE_LOGITS_ON_GPU = 1 << 20
 # What the exact one takes at its peak.
 _BYTES_PER_VALUE = 32
 _BYTES_PER_LOGIT = 160
-# Of a Hessian that is not thinned: the last two, and the temporaries of sampling its rows.
-_WHOLE_HESSIAN_COPIES = 5
+# A step's Hessian, the next one, and its diagonals.
+_WHOLE_HESSIAN_COPIES = 3
 
 
 def direct_plan(batch: BatchShape, request: Request) -> Plan | None:

@@ -13,6 +13,8 @@ from torch_aihs.rows.source import Source, stored_as
 
 # The most that X's means may enlarge the rounding of a pass that multiplies X as it is stored.
 _MOST_OFFSET = {torch.float32: 4, torch.float64: 1}
+# A GPU adds a Gram matrix's terms one after another, where a CPU's library takes them in panels.
+_GPU_GRAM_NOISE = 6 * torch.finfo(torch.float32).eps
 
 
 class Arithmetic(NamedTuple):
@@ -49,6 +51,18 @@ class Arithmetic(NamedTuple):
         return self.has_half_scatter or uses_tf32(self.source.dtype, self.source.device)
 
     @property
+    def has_biased_gradient(self) -> bool:
+        """True if tensor cores sum uncentred rows, whose losses `residual_sums` then measures."""
+        return self.is_in_half or (
+            self.is_as_stored and uses_tf32(self.source.dtype, self.source.device)
+        )
+
+    @property
+    def gradient_eps(self) -> float:
+        """The relative rounding of a gradient's terms, beyond what is measured."""
+        return (self._replace(may_skip_centring=False) if self.has_biased_gradient else self).eps
+
+    @property
     def eps(self) -> float:
         """The relative rounding of a pass."""
         source = self.source
@@ -69,4 +83,6 @@ class Arithmetic(NamedTuple):
             return Rounding(dtype, self.centring.offset**2 * drift.UNEVEN_IN_GRAM * most, most)
         if uses_tf32(dtype, self.source.device):
             return Rounding(dtype, drift.UNEVEN_IN_GRAM * drift.drift(dtype, GRAM_ROWS))
+        if dtype == torch.float32 and self.source.device.type != "cpu":
+            return Rounding(dtype, _GPU_GRAM_NOISE)
         return Rounding(dtype)

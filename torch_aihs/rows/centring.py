@@ -102,7 +102,7 @@ class Centring:
         if not self.active:
             return torch.zeros_like(totals), squares
         rest = totals / totals[self._ones]
-        rest[self._ones] = 0
+        rest[self._ones].zero_()  # to assign one number would make the host wait
         return rest, torch.addcmul(squares, rest, totals, value=-1).clamp_(min=0)
 
     def _start_at_pilot(self) -> None:
@@ -112,7 +112,7 @@ class Centring:
         of_each_rank = self._ranks.stack(moved(first_row, self.shift))
         has_rows = of_each_rank[:, self._ones]
         self.shift = of_each_rank[0 if self._ranks.size == 1 else int(has_rows.argmax())]
-        self.shift[self._ones] = 0
+        self.shift[self._ones].zero_()
         x_shift, y_shift = self.split(self.shift)
         rest = self._measure_pilot(pilot._replace(x_shift=x_shift, y_shift=y_shift))
         self.shift, self.rest = self._nearest(self.shift, rest)

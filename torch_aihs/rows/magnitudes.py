@@ -10,24 +10,20 @@ _SQUARE_LIMIT = {torch.float32: 1e18, torch.float64: 1e240}
 _LARGEST_VALUE = _SQUARE_LIMIT[torch.float64] ** 0.5
 
 
-def out_of_range(
-    squares: Tensor,
-    n_rows: int,
-    dtype: torch.dtype,
-    sums: Tensor | None = None,
-    xy: Tensor | None = None,
-) -> Tensor:
+def traces_in(xy: Tensor) -> Tensor:
+    """Mark the columns of [X 1 Y] that have a cross product other than zero."""
+    of_x = xy.any(1)
+    return torch.cat([of_x, of_x.new_zeros(1), xy.any(0)])
+
+
+def out_of_range(squares: Tensor, n_rows: int, dtype: torch.dtype, *traces: Tensor) -> Tensor:
     """Which columns of [X 1 Y] are not finite, or too large or small to square in `dtype`.
 
-    A square that underflowed to zero leaves a trace in the `sums` and in the cross products `xy`.
+    A square that underflowed to zero leaves its column's sum or cross products as `traces`.
     """
     is_nonzero = squares != 0
-    if sums is not None:
-        is_nonzero |= sums != 0
-    if xy is not None:
-        crossed = xy != 0
-        is_nonzero[: len(xy)] |= crossed.any(1)
-        is_nonzero[len(xy) + 1 :] |= crossed.any(0)
+    for trace in traces:
+        is_nonzero |= trace != 0
     limit = _SQUARE_LIMIT[dtype]
     is_safe = (squares > n_rows / limit) & (squares < n_rows * limit)
     return is_nonzero & ~is_safe

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.inputs.data import Data, require_rows
 from torch_aihs.rows.design import Design, Moments, Scatter
-from torch_aihs.rows.magnitudes import out_of_range, range_error
+from torch_aihs.rows.magnitudes import out_of_range, range_error, traces_in
 from torch_aihs.rows.stored import StoredDesign
 
 # A sum of squares or of weights that is discounted to this is dropped, before it can underflow.
@@ -173,7 +173,7 @@ class StreamedDesign(Design):
         self._moments = Moments(total.weight, mean[:d], mean[d:], products.diagonal(), y_squares)
 
         squares = self._moments.squares()
-        outside = out_of_range(squares, self.n_rows, torch.float64, xy=self._scatter.xy)
+        outside = out_of_range(squares, self.n_rows, torch.float64, traces_in(self._scatter.xy))
         if self.read(outside.any()):
             raise range_error(outside, d)
 

@@ -16,6 +16,7 @@ from torch_aihs.inputs.targets import is_two_valued
 from torch_aihs.kernels import native
 from torch_aihs.kernels.block import GRAM_ROWS, Block, Mixture
 from torch_aihs.kernels.classes import with_classes
+from torch_aihs.kernels.drift import checked_columns, make_up_for_drift
 from torch_aihs.kernels.dual import DualForm
 from torch_aihs.kernels.passes import zero_products
 from torch_aihs.kernels.precision import float64_device
@@ -26,7 +27,7 @@ from torch_aihs.planning.workload import Workload
 from torch_aihs.rows.arithmetic import Arithmetic
 from torch_aihs.rows.centring import Centring
 from torch_aihs.rows.design import Design, Moments, Scatter
-from torch_aihs.rows.magnitudes import out_of_range, range_error
+from torch_aihs.rows.magnitudes import out_of_range, range_error, traces_in
 from torch_aihs.rows.source import Source
 
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class ResidualSums(NamedTuple):
     products: Tensor  # XᵀR
     residual_squares: Tensor  # ‖R‖², for each target
     fitted_squares: Tensor  # ‖XW‖²
+    lost: Tensor | None  # what drift left wrong in the products of `checked_columns`, if measured
 
 
 class StoredDesign(Design):
@@ -172,14 +174,14 @@ class StoredDesign(Design):
         )
         return self.ranks.gather(own)[0]
 
-    def with_targets(self, columns: slice) -> "StoredDesign":
-        """Return the design of those columns of Y. It shares X, and any dual form."""
+    def with_targets(self, columns: slice, like: Design | None = None) -> "StoredDesign":
+        """Return the design of those columns of Y. It shares X, and any dual form of `like`."""
         y = self.data.y[:, columns]
         data = self.data._replace(y=y, n_targets=y.shape[1])
         design = StoredDesign(
             data, self.dtype, self.fit_intercept, self.source.device, self.ranks, progress=False
         )
-        design.dual = self.dual
+        design.dual = like.dual if isinstance(like, StoredDesign) else None
         return design._at(self.working_dtype)
 
     def in_float64(self) -> Self:
@@ -329,12 +331,10 @@ class StoredDesign(Design):
     def _accept(self, local_sums: Tensor, xy: Tensor | None, attempt: int) -> bool:
         """Take the moments from a pass's sums, or prepare to repeat the pass."""
         sums = self.ranks.sum(local_sums)
-        if xy is None:
-            shift, sums = to_host(self.centring.shift, sums)
-        else:
-            shift, sums, xy = to_host(self.centring.shift, sums, xy)
+        traces = [] if xy is None else [traces_in(xy)]
+        shift, sums, *traces = to_host(self.centring.shift, sums, *traces)
         totals, squares = sums
-        outside = out_of_range(squares, self.n_rows, self.working_dtype, totals, xy)
+        outside = out_of_range(squares, self.n_rows, self.working_dtype, totals, *traces)
         if self._check_range and self.read(outside.any()):
             with self.ranks.together():
                 require_finite("x", self.data.x)
@@ -356,12 +356,14 @@ class StoredDesign(Design):
         with_targets: bool = True,
         with_products: bool = True,
         kept: Tensor | None = None,
+        is_checked: bool = False,
     ) -> ResidualSums:
         """Make the pass that each step of a descent needs.
 
         Args:
             kept: Receives the local rows' unweighted residuals. Without targets, what it held
                 stands in for Y.
+            is_checked: Whether to measure the products' drift, where they have any.
         """
         weight = float(self.host_moments.weight)
         d, k = coef.shape
@@ -373,20 +375,24 @@ class StoredDesign(Design):
         else:
             offset = -operand @ x_rest
 
-        totals = self.zeros(k * (3 + d))  # in one tensor, so that the ranks exchange it once
-        sums = totals[: 3 * k].view(3, k)
-        products = totals[3 * k :].view(k, d)
+        checked = checked_columns(d)
+        n_checked = len(range(d)[checked]) * (is_checked and self.arithmetic.has_biased_gradient)
+        totals = self.zeros(k * (3 + d + n_checked))  # in one, so that the ranks exchange it once
+        sums, products, rest = totals.split([3 * k, k * d, k * n_checked])
+        sums, products = sums.view(3, k), products.view(k, d)
+        checks = rest.view(k, n_checked) if n_checked else None
         size = self.source.rows_per_block(4 * d * k)
         passes = self.source.passes()
         if kept is None:
             for _, block in self.blocks(size, with_targets):
-                passes.fused(block, operand, offset, products if with_products else None, sums)
+                wanted = products if with_products else None
+                passes.fused(block, operand, offset, wanted, sums, checks=checks)
         else:
             for rows, block in self.blocks(size, with_targets):
                 if not with_targets:
                     block = block._replace(y=kept[rows], y_shift=self.zeros(k))
                 fitted = torch.empty_like(kept[rows])
-                passes.fused(block, operand, offset, products, sums, fitted)
+                passes.fused(block, operand, offset, products, sums, fitted, checks)
                 kept[rows] = block.centred_y() - fitted
         if self.ranks.size > 1:
             totals.copy_(self.ranks.sum(totals))
@@ -394,8 +400,9 @@ class StoredDesign(Design):
         residual_totals, residual_squares, fitted_squares = sums
         if with_targets:
             fitted_squares = fitted_squares.addcmul(y_rest, y_rest, value=-weight)
+        lost = None if checks is None else make_up_for_drift(products, checks, self.moments.x_mean)
         products = torch.addr(products.T, x_rest, residual_totals, alpha=-1)
-        return ResidualSums(products, residual_squares, fitted_squares)
+        return ResidualSums(products, residual_squares, fitted_squares, lost)
 
     def fitted_squares(self, vectors: Tensor) -> Tensor:
         """Return ‖Xv‖², for any number of columns v."""

@@ -14,6 +14,7 @@ from torch_aihs.kernels.block import Mixture
 from torch_aihs.kernels.hessians import DenseHessian, Hessian, Thinned
 from torch_aihs.kernels.sums import column_sums
 from torch_aihs.kernels.transfer import moved, sent
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.sketches.thinning import Importance, draws
 
 # The logarithm of any float64 lies within ± this, so it can share a sort key with larger parts.
@@ -91,19 +92,23 @@ class DenseCurvature(Curvature):
         return self._shares.count_nonzero(0).to(self.importance.values.device)
 
     def _table(self, size: int) -> _Table:
-        shares = self._shares
-        device = self.importance.values.device
-        drawn = draws(slice(0, len(shares)), shares, device, _STEPS)
-        # An outlier's priority is infinite, unless it has no share.
-        is_by_chance = moved(~self.importance.outliers, shares)[:, None]
-        priorities = shares / torch.addcmul(is_by_chance, is_by_chance, drawn, value=-1)
-        rows = priorities.nan_to_num_(0).topk(min(size, len(shares)), dim=0).indices
-        padding = 0, size - len(rows)
-        columns = rows, shares.gather(0, rows), drawn.gather(0, rows)
-        rows, shares, drawn = (
-            torch.nn.functional.pad(sent(it, device).T, padding) for it in columns
-        )
+        step = budget_of(self._shares.device).piece_values // len(self._shares) + 1
+        starts = range(0, self.n_classes, step)
+        parts = [self._of_classes(slice(start, start + step), size) for start in starts]
+        rows, shares, drawn = (torch.cat(columns) for columns in zip(*parts, strict=True))
         return _Table(rows, shares.double(), drawn.double())
+
+    def _of_classes(self, classes: slice, size: int) -> _Table:
+        shares = self._shares.T[classes].contiguous()  # which makes topk several times as fast
+        device = self.importance.values.device
+        drawn = draws((classes.start, 0), shares, device, _STEPS[::-1])
+        # An outlier's priority is infinite, unless it has no share.
+        is_by_chance = moved(~self.importance.outliers, shares)
+        priorities = shares / torch.addcmul(is_by_chance, is_by_chance, drawn, value=-1)
+        rows = priorities.nan_to_num_(0).topk(min(size, shares.shape[1])).indices
+        padding = 0, size - rows.shape[1]
+        columns = rows, shares.gather(1, rows), drawn.gather(1, rows)
+        return _Table(*(torch.nn.functional.pad(sent(it, device), padding) for it in columns))
 
 
 class _Listed(Curvature):

@@ -93,7 +93,7 @@ class Thinning:
         bars = (
             limits
             if self._is_lower_bound
-            else draws(rows, curvature, device, _THINNING_STEPS).mul_(limits)
+            else draws((rows.start, 0), curvature, device, _THINNING_STEPS).mul_(limits)
         )
 
         row, column = (curvature > bars).nonzero().T
@@ -127,13 +127,13 @@ class Keeping:
 
 
 def draws(
-    rows: slice, curvature: Tensor, device: torch.device, steps: tuple[float, float]
+    corner: tuple[int, int], curvature: Tensor, device: torch.device, steps: tuple[float, float]
 ) -> Tensor:
-    """Return a number in 0 to 1 for each entry. `device` must have float64."""
+    """Return a number in 0 to 1 for each entry, by its place. `device` must have float64."""
     n, k = curvature.shape
     numbers = torch.arange(1, max(n, k) + 1, dtype=torch.float64, device=device)
-    by_row = _like(curvature, (numbers[:n] + rows.start).mul_(steps[0]).frac_())
-    by_class = _like(curvature, (numbers[:k] * steps[1]).frac_())
+    by_row = _like(curvature, (numbers[:n] + corner[0]).mul_(steps[0]).frac_())
+    by_class = _like(curvature, (numbers[:k] + corner[1]).mul_(steps[1]).frac_())
     return (by_row[:, None] + by_class).frac_()
 
 

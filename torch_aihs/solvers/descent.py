@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     """What a gradient v from the rows gives, while it is still on the device."""
 
     correction: Tensor  # M⁻¹v
-    numbers: list[Tensor]  # vᵀM⁻¹v, the gain, the norms of XW's terms, and the misfit
+    numbers: list[Tensor]  # vᵀM⁻¹v, the gain, the norms of XW's terms, and the noise
 
 
 class Descent:
@@ -142,7 +142,7 @@ class Descent:
             # The part of v in the null space cancels from the sum, and can leave it just below 0.
             rounding = len(correction) * EPS * at.gradient.norm(dim=0) * correction.norm(dim=0)
             squares = squares.abs().where(squares > -rounding, squares)
-        return Sample(correction, [squares, at.gain, self.design.term_norms(at.coef), at.misfit])
+        return Sample(correction, [squares, at.gain, self.design.term_norms(at.coef), at.noise])
 
     def read(self, reference: Preconditioner, samples: list[Sample]) -> list[Measurement]:
         """Read the latest steps' measurements, for one wait on a device."""
@@ -151,9 +151,9 @@ class Descent:
         first_step = self.step + 1 - len(samples)
         measurements = []
         for step, numbers in enumerate(on_host.chunk(len(samples)), first_step):
-            squares, gain, term_norms, misfit = numbers
+            squares, gain, term_norms, noise = numbers
             errors, self.norm = _relative_errors(squares, gain)
-            floor = self.objective.rounding_floor(term_norms, misfit, reference.amplification)
+            floor = self.objective.rounding_floor(term_norms, noise, reference.amplification)
             floors = (floor / self.norm).where(squares != 0, 0)
             both = torch.stack([errors, floors]).nan_to_num(math.inf, math.inf)
             measurements.append(Measurement(step, *self.design.read(both)))

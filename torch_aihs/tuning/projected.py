@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.kernels.transfer import to_host
+from torch_aihs.kernels.transfer import sent, to_host
 from torch_aihs.tuning.rule import Rule
 from torch_aihs.tuning.scoring import Scores
 from torch_aihs.tuning.subspace import Subspace
@@ -129,8 +129,9 @@ class ProjectedSearch:
             return None
         scored = self._system.scored
         indices = [place - self._window.start for place in doubtful]
-        alphas = self._in_window(self._alphas)[indices]
-        measured = self._subspace.measure(coordinates[:, :, indices], alphas)
+        on_device = sent(torch.tensor(indices, device="cpu"), coordinates.device)
+        alphas = self._in_window(self._alphas)[on_device]
+        measured = self._subspace.measure(coordinates[:, :, on_device], alphas)
 
         squares = torch.stack([measured.errors, measured.norms]) / scored.fitted_weight
         errors, norms = scored.importance @ scored.design.agreed(squares.mean(1).cpu())
