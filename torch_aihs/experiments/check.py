@@ -119,6 +119,7 @@ def logistic_race(x: Tensor, labels: Tensor, k: int) -> Row:
     our_loss = objective(head.weight.T, head.bias)
 
     gap = DEFAULT_GAP[torch.float32]
+    next(peers.torch_lbfgs(x[:k], labels[:k], k, _ALPHA))  # an optimiser's imports take seconds
     steps = peers.torch_lbfgs(x, labels, k, _ALPHA)
     their_seconds = 0.0
     their_loss = last_loss = torch.inf
