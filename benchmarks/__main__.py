@@ -11,6 +11,7 @@ from benchmarks import (
     card,
     choice,
     default_call,
+    dense,
     devices,
     encoding,
     figures,
@@ -39,6 +40,8 @@ _SUITES += [
     probing.heads,
     encoding.encoding,
     encoding.voxels,
+    dense.dense,
+    dense.dense_memory,
     choice.choice,
     default_call.default,
     shapes.shapes,
@@ -52,7 +55,8 @@ _SUITES += [
     normal_equations.compiled,
 ]
 SUITES = {suite.__name__: suite for suite in _SUITES}
-_USUAL = ["default", "peers", "shapes", "hadamard", "uncompiled", "compiled", "devices", "encoding"]
+_USUAL = ["default", "peers", "shapes", "hadamard", "uncompiled", "compiled", "devices"]
+_USUAL += ["encoding", "dense", "dense_memory"]
 # Either would hold NumPy below its best, and OpenBLAS reads them as it loads.
 _HANDICAPS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"}
 

@@ -38,7 +38,7 @@ class Labelled(NamedTuple):
     labels: Tensor
 
 
-def _cached(name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+def cached(name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_aihs"
     path = cache / f"{name.replace('/', '-')}.pt"
     if not path.is_file():
@@ -97,7 +97,7 @@ def _activations(name: str) -> dict[str, Tensor]:
 
 @functools.cache
 def _language_model(name: str) -> dict[str, Tensor]:
-    return _cached(f"fortunes-{name}", lambda: _activations(name))
+    return cached(f"fortunes-{name}", lambda: _activations(name))
 
 
 def of_texts(name: str, block: int, pool: str) -> Labelled:
@@ -128,7 +128,7 @@ def resnet_stages() -> Labelled:
             parts.append(torch.cat([stages[0].amax((2, 3)), *means], dim=1))
         return {"x": torch.cat(parts)}
 
-    return Labelled(_cached("fashion-stages", extract)["x"], data.labels[:_STAGE_IMAGES])
+    return Labelled(cached("fashion-stages", extract)["x"], data.labels[:_STAGE_IMAGES])
 
 
 def clusters(k: int, n: int) -> Tensor:
@@ -155,7 +155,7 @@ def dino() -> Labelled:
         batches = tqdm(data.pixels[:_SMALL_IMAGE_SET].split(_BATCH), "DINOv2", unit="batch")
         return {"x": torch.cat([model(images.as_rgb(part, 84)).pooler_output for part in batches])}
 
-    return Labelled(_cached("fashion-dinov2", extract)["x"], data.labels[:_SMALL_IMAGE_SET])
+    return Labelled(cached("fashion-dinov2", extract)["x"], data.labels[:_SMALL_IMAGE_SET])
 
 
 def pixels() -> Labelled:

@@ -8,6 +8,7 @@ from torch_aihs.kernels.native import available_backends
 ROOT = Path(__file__).parents[1]
 # The pages that download a model.
 REAL = {ROOT / "README.md": "facebook/dinov2-small", ROOT / "docs/text.md": "distilbert/distilgpt2"}
+REAL[ROOT / "docs/dense.md"] = "facebook/dinov2-small"
 PAGES = [ROOT / "CONTRIBUTING.md", *sorted(set((ROOT / "docs").glob("*.md")) - set(REAL))]
 
 

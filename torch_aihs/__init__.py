@@ -1,6 +1,7 @@
 """Least-squares and logistic heads for PyTorch that solve their own weights."""
 
 from torch_aihs import kernels, sketches, solvers
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.sites import Input
 from torch_aihs.features.feature_extractor import FeatureExtractor
 from torch_aihs.features.feature_set import FeatureSet
@@ -24,6 +25,7 @@ __all__ = [
     "FeatureSet",
     "Input",
     "LinearProbe",
+    "Pixels",
     "Report",
     "Solution",
     "SweepResult",

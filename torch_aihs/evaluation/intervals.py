@@ -28,7 +28,11 @@ class Score(NamedTuple):
 
 
 def measured(
-    metric: str | Metric, task: Task, predictions: Predictions, are_folds: bool = False
+    metric: str | Metric,
+    task: Task,
+    predictions: Predictions,
+    are_folds: bool = False,
+    chance: float | None = None,
 ) -> tuple[Score, Spread]:
     """Score probabilities or a regression's values. Several draws give the mean of their scores.
 
@@ -56,13 +60,24 @@ def measured(
     spread = Spread(influences, shares, groups, draws, by_set, members, bias, metric.is_share)
 
     value = float(draws.mean())
-    chance = math.nan
-    if metric.has_gradient:
-        value = value if metric.name == "mse" else min(value, 1.0)
-        constant = _constant_outputs(task, y, shares).where(~fits[0][0].isnan(), torch.nan)
-        chance = float(metric(constant, y, shares))
+    if metric.has_gradient and not _is_error(metric):
+        value = min(value, 1.0)
+    chance = chance_of(metric, task, predictions) if chance is None else chance
     low, high = (value, value) if math.isnan(value) else _interval(metric, value, spread)
     return Score(metric.name, value, min(low, value), max(high, value), chance, len(y)), spread
+
+
+def chance_of(metric: Metric, task: Task, predictions: Predictions) -> float:
+    if not metric.has_gradient:
+        return math.nan
+    y, shares = predictions.y, predictions.shares
+    is_blank = predictions.by_fit()[0][0].isnan()
+    return float(metric(_constant_outputs(task, y, shares).where(~is_blank, torch.nan), y, shares))
+
+
+def _is_error(metric: Metric) -> bool:
+    """True if it is positive, and has no upper limit."""
+    return metric.is_lower_better and not metric.is_share
 
 
 def _by_gradient(metric: Metric, predictions: Predictions) -> tuple[Tensor, Tensor]:
@@ -125,7 +140,7 @@ def _interval(metric: Metric, value: float, spread: Spread) -> tuple[float, floa
     half = _half_width(found.quantile, found.variance)
     if not metric.has_gradient:
         return value - half, value + half
-    if metric.name == "mse":
+    if _is_error(metric):
         return _about_positive(value, half)
     if metric.name == "r2":
         least, most = _about_positive(1 - value, half)

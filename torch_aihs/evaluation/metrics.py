@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_aihs.evaluation import tallies
 from torch_aihs.evaluation.task import Task
 from torch_aihs.inputs.options import require_choice
 
@@ -114,8 +115,8 @@ class Metric(NamedTuple):
         parts = self.parts(outputs, y, weight)
         if self.defined is None:
             return parts.mean()
-        blank = parts.new_full(outputs.shape[1:], torch.nan)
-        return blank.masked_scatter(self.defined(outputs, y), parts)
+        is_defined = self.defined(outputs, y)
+        return parts.new_full(is_defined.shape, torch.nan).masked_scatter(is_defined, parts)
 
 
 def metrics_of(task: Task, n_seen: int) -> list[str]:
@@ -135,6 +136,7 @@ def metrics_of(task: Task, n_seen: int) -> list[str]:
 def checked_metric(argument: str, name: str, task: Task, n_seen: int) -> Metric:
     """Return the task's metric of this name."""
     names = metrics_of(task, n_seen)
+    names += ["rmse", *tallies.OF_DEPTH] if task.name == "regression" else ["mean_iou"]
     if "auroc" in names:
         match = _RECALL_AT.fullmatch(name)
         rate = 0.0 if match is None else float(match[1]) / (100 if match[2] else 1)
@@ -344,6 +346,23 @@ def _correlations(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     return correlation(correlation_sums(values, y, weight))
 
 
+def _ious(chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    chosen = chances.argmax(1) if y.ndim == 1 else chances > 0.5
+    return tallies.SCORES["mean_iou"](tallies.of_classes(chosen, y, weight, chances.shape[1]))
+
+
+def _of_each_class_or_label(y: Tensor) -> Members:
+    return _of_each_class(y) if y.ndim == 1 else _of_each_label(y)
+
+
+def _tallied(name: str) -> Metric:
+    def parts(values: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        known = _known(values, y)
+        return tallies.SCORES[name](tallies.of_amounts(values[:, known], y[:, known], weight))
+
+    return Metric(parts, _all_rows, _known, is_share=False, is_lower_better="delta" not in name)
+
+
 def _occurring(chances: Tensor, y: Tensor) -> Tensor:
     return y.bool().any(0) if y.ndim == 2 else y.bincount(minlength=chances.shape[1]) > 0
 
@@ -361,6 +380,8 @@ _NAMED = {
     "mse": Metric(_mse, _all_rows, _known, is_share=False, is_lower_better=True),
     "r2": Metric(_r2, _all_rows, _varying, is_share=False),
     "correlation": Metric(_correlations, _all_rows, _varying, is_share=False),
+    "mean_iou": Metric(_ious, _of_each_class_or_label, _occurring),
+    **{name: _tallied(name) for name in ("rmse", *tallies.OF_DEPTH)},
 }
 
 

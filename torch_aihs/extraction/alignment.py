@@ -10,6 +10,7 @@ from torch_aihs.extraction.batches import Batch
 from torch_aihs.extraction.calls import Call
 from torch_aihs.extraction.labels import IGNORED
 from torch_aihs.extraction.padding import ByLayer
+from torch_aihs.extraction.pixels import Size, at_pixels
 from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import to_host
 
@@ -35,9 +36,13 @@ class Aligned(NamedTuple):
     examples: Tensor  # the place of each row's example in the batch
     kept: Tensor | None  # of the features' rows, unless all are
     positions: Tensor | None = None  # of each row's token in its example
+    size: Size | None = None  # of the masks, if the positions are their pixels'
 
     def rows_of(self, values: Tensor) -> Tensor:
         """`values` may be the features of the first examples alone."""
+        if self.size is not None and self.positions is not None:
+            is_here = self.examples < len(values)
+            return at_pixels(values, self.examples[is_here], self.positions[is_here], self.size)
         rows = values.flatten(0, -2)
         if self.kept is None:
             return rows
@@ -45,6 +50,9 @@ class Aligned(NamedTuple):
 
 
 def shape_of(by_layer: ByLayer, views: int) -> Shape:
+    first = next(iter(by_layer.values()))
+    if first.image is not None:
+        return Shape((len(first.values),), views, None)
     grids = {tuple(features.values.shape[:-1]) for features in by_layer.values()}
     if len(grids) > 1:
         raise ValueError(
@@ -60,12 +68,7 @@ def aligned(shape: Shape, batch: Batch, n_leading: int, unpadded: Tensor | None)
 
     `unpadded` is the inputs' own mask, which also counts any tokens that are skipped.
     """
-    n = shape.n_examples
-    if batch.groups is not None and batch.groups.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"groups has shape {tuple(batch.groups.shape)}, but the batch has {n} examples. Give "
-            "each one number or name, or drop it with unpack=."
-        )
+    require_groups(batch.groups, shape.n_examples)
     if len(shape.grid) == 1:
         return _by_example(shape, batch)
     rows = _by_token(shape, batch, n_leading)
@@ -82,9 +85,9 @@ def _by_example(shape: Shape, batch: Batch) -> Aligned:
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but the backbone gave {n} rows of features. Yield "
                 f"y of shape ({n},) or ({n}, targets), or say where it is with unpack=. For a "
-                "label on each token or pixel, pass pool='tokens'."
+                "label on each token, pass pool='tokens', or on each pixel, pool=Pixels()."
             )
-    _require_weights(batch.weight, [(n,)])
+    require_weights(batch.weight, [(n,)])
     examples = torch.arange(shape.grid[0], device="cpu") // shape.views
     labels = {name: y[examples] if shape.views > 1 else y for name, y in batch.labels.items()}
     weight = None if batch.weight is None else batch.weight[examples]
@@ -111,7 +114,7 @@ def _by_token(shape: Shape, batch: Batch, n_leading: int) -> Aligned:
     examples = kept.nonzero()[:, 0] // n_tokens
 
     weight = batch.weight
-    _require_weights(weight, [grid[:1], grid])
+    require_weights(weight, [grid[:1], grid])
     if weight is not None:
         weight = weight.reshape(grid[0], -1).expand(-1, n_tokens).flatten()[kept]
     groups = None if batch.groups is None else batch.groups.flatten()[examples]
@@ -125,7 +128,7 @@ def _of_patches(y: Tensor, image: torch.Size, n_tokens: int, n_leading: int) -> 
     if y.shape[1:] == image and n_labels not in (n_tokens, n_tokens - n_leading):
         raise ValueError(
             f"y has a label for each of {' × '.join(map(str, image))} pixels, but the backbone "
-            f"gave {n_tokens} tokens. Resize y to its patches with unpack=."
+            f"gave {n_tokens} tokens. Pass pool=Pixels(), or resize y with unpack=."
         )
     if not n_leading or n_labels != n_tokens - n_leading:
         return y
@@ -148,10 +151,18 @@ def _on_grid(y: Tensor, grid: tuple[int, ...]) -> Tensor:
     return y.squeeze(-1) if y.ndim > len(grid) else y
 
 
-def _require_weights(weight: Tensor | None, shapes: list[tuple[int, ...]]) -> None:
+def require_weights(weight: Tensor | None, shapes: list[tuple[int, ...]]) -> None:
     if weight is not None and weight.shape not in shapes:
         raise ValueError(
             f"sample_weight has shape {tuple(weight.shape)}, but the backbone gave "
             f"{shapes[0][0]} rows of features. Give it shape {' or '.join(map(str, shapes))}, or "
             "drop it with unpack=."
+        )
+
+
+def require_groups(groups: Tensor | None, n: int) -> None:
+    if groups is not None and groups.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"groups has shape {tuple(groups.shape)}, but the batch has {n} examples. Give "
+            "each one number or name, or drop it with unpack=."
         )

@@ -64,6 +64,7 @@ class Reader:
         say: Say,
         needs_labels: bool,
         may_repeat: bool = False,
+        has_masks: bool = False,
     ) -> None:
         self.collated = getattr(loader, "collate_fn", None) is default_collate
         self.labels: dict[str, LabelReader] = {}
@@ -76,6 +77,7 @@ class Reader:
         self._say = say
         self._needs_labels = needs_labels
         self._may_repeat = may_repeat
+        self._has_masks = has_masks
         self._thirds = Buffer()
         # What the first batch that could show it had. Every later one must agree.
         self._has_groups: bool | None = None
@@ -130,7 +132,7 @@ class Reader:
         error = "the batches do not all have the same sets of labels. Give them all the same."
         self._has_labels = as_before(self._has_labels, bool(given), error)
         if not self.labels:
-            allows_missing = not self._needs_labels
+            allows_missing = self._has_masks or not self._needs_labels
             self.labels = {
                 name: LabelReader(self.collated, allows_missing, self._say) for name in given
             }

@@ -23,6 +23,7 @@ from torch_aihs.extraction.frozen import Hooks, eager, while_frozen, without_tra
 from torch_aihs.extraction.lockstep import Lockstep
 from torch_aihs.extraction.modules import OUTPUT
 from torch_aihs.extraction.padding import ByLayer
+from torch_aihs.extraction.pixels import Pixels, size_of
 from torch_aihs.extraction.pooling import Features, Pool, Pools
 from torch_aihs.extraction.reading import Reading, Remedy
 from torch_aihs.extraction.sites import Site
@@ -120,10 +121,10 @@ class Extractor:
 
     def finished(self, call: Call, by_layer: ByLayer) -> tuple[ByLayer, int]:
         """From what a pass gave, to each layer's features."""
-        if call.views and self.pool == "tokens":
+        if call.views and pooling.keeps_tokens(self.pool):
             raise ValueError(
                 f"The inputs hold {call.views} views of each example, whose tokens cannot be "
-                "averaged for pool='tokens'. Make each view an example with unpack=."
+                f"averaged for pool={self.pool!r}. Make each view an example with unpack=."
             )
         if call.views and self.reading.has_views is False:
             self.say(
@@ -355,6 +356,8 @@ class Extractor:
             return masks.find_fixed(arguments()) if reading.uses_layer_masks else None
 
         tokens = pooling.Tokens(real, own_mask, reading.skip_first, self._skipped(call))
+        if isinstance(pool, Pixels):
+            tokens = tokens._replace(image=size_of(call.main()), patches=reading.patches)
         return pooling.pooled(self._by_example(site, pool, output, call), pool, site.layout, tokens)
 
     def _by_example(self, site: Site, pool: Pool, output: Any, call: Call) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_aihs.extraction import fingerprints, pooling
 from torch_aihs.extraction.identity import Identity
 from torch_aihs.extraction.modules import OUTPUT
+from torch_aihs.extraction.pixels import Pixels, resized
 from torch_aihs.extraction.pooling import Pool, Pools
 from torch_aihs.extraction.reading import Reading
 
@@ -54,6 +55,8 @@ class Origin(NamedTuple):
     def kind_of(self, layer: str, pool: Pool) -> Kind:
         if callable(pool):
             return layer, "a function"
+        if isinstance(pool, Pixels):
+            return layer, "pixels"
         if pool in (None, "mean"):
             return layer, "none" if self.reading.sites[layer].layout is None else "mean"
         return layer, str(pool)
@@ -84,6 +87,9 @@ class Origin(NamedTuple):
             "skip_ids": (self.reading.skip_ids, other.reading.skip_ids),
             "the entry": (self.reading.entry, other.reading.entry),
         }
+        if isinstance(self.pool, Pixels) and isinstance(other.pool, Pixels):
+            for name in ("ignore", "patch", "leading"):
+                settings[name] = getattr(self.pool, name), getattr(other.pool, name)
         for layer, site in self.reading.sites.items():
             places = site.name, other.reading.sites.get(layer, site).name
             settings[f"the place of {layer or 'the output'!r}"] = places
@@ -101,4 +107,7 @@ class Origin(NamedTuple):
 def side_by_side(parts: list[Tensor]) -> Tensor:
     if len(parts) == 1:
         return parts[0]
+    if len({part.shape[1:-1] for part in parts}) > 1:  # maps, which take the finest one's size
+        height, width = (max(part.shape[axis] for part in parts) for axis in (1, 2))
+        parts = [resized(part, (height, width)) for part in parts]
     return torch.cat([part.to(parts[0].device) for part in parts], dim=-1)

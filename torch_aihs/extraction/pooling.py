@@ -9,11 +9,12 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torch_aihs.extraction.masks import at_rate
 from torch_aihs.extraction.modules import parameters_of
+from torch_aihs.extraction.pixels import Patches, Pixels, Size, as_map
 from torch_aihs.kernels.transfer import sent
 
 PoolName = Literal["mean", "cls", "last", "max", "model", "tokens"]
 POOLS = get_args(PoolName)
-Pool = PoolName | Callable[..., Tensor] | None
+Pool = PoolName | Pixels | Callable[..., Tensor] | None
 Pools = Pool | tuple[PoolName, ...]
 
 # In order of preference. A Hugging Face text pooler is a layer that many checkpoints never trained.
@@ -48,6 +49,7 @@ class Features(NamedTuple):
     values: Tensor  # (examples, features), or (examples, *tokens, features)
     real: Tensor | None = None  # which of the tokens are not padding
     resampled: bool = False  # the padding mask came at another rate than the tokens
+    image: Size | None = None  # if the values are maps: that of the inputs
 
     def of(self, row: int) -> Tensor:
         """One example's, on the host, with a row for each token."""
@@ -66,10 +68,17 @@ class Tokens(NamedTuple):
     own_mask: Callable[[], Tensor | None] | None = None  # gives the same at the layer's rate
     skip_first: int = 0
     skipped: Tensor | None = None
+    image: Size | None = None  # if maps are wanted
+    patches: Patches = Patches()
 
 
 def each_of(pools: Pools) -> tuple[Pool, ...]:
     return pools if isinstance(pools, tuple) else (pools,)
+
+
+def keeps_tokens(pools: Pools) -> bool:
+    """True if an example has a row for each of its tokens, or of some of its pixels."""
+    return pools == "tokens" or isinstance(pools, Pixels)
 
 
 def named(layers: Iterable[str], pools: Pools) -> dict[str, tuple[str, Pool]]:
@@ -138,6 +147,9 @@ def pooled(output: Any, pool: Pool, layout: Layout | None, which: Tokens) -> Fea
         layout = Layout.usual(tensor.ndim)
     tokens = tensor.movedim((layout.batch, layout.features), (0, -1))
     grid = tuple(tokens.shape[1:-1])
+    if isinstance(pool, Pixels):
+        assert which.image is not None
+        return Features(as_map(tokens, pool, which.patches, which.image), image=which.image)
     _require_tokens(pool, grid, tensor)
     if not grid:
         return Features(tokens)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch_aihs.extraction.modules import OUTPUT
+from torch_aihs.extraction.pixels import Patches
 from torch_aihs.extraction.sites import Input, Site
 
 
@@ -61,6 +62,7 @@ class Reading:
         skip_first, skip_ids: The tokens that pooling leaves out, besides padding.
         vocabulary: The fingerprint of the tokenizer's, if the inputs were texts.
         stops_early: Whether a pass may end once it has given every layer.
+        patches: How the backbone cuts an image into tokens, if maps are read.
         tolerance: The relative difference between two passes that rounding can explain.
         tests_padding: Whether padded batches are tested to choose a remedy.
         remedy: The costliest that a training batch needed. Compiled code cannot run the test, so
@@ -94,6 +96,7 @@ class Reading:
     skip_ids: tuple[int, ...] = ()
     vocabulary: str | None = None
     stops_early: bool = False
+    patches: Patches = Patches()  # noqa: RUF009
 
     @property
     def layers(self) -> tuple[str, ...]:

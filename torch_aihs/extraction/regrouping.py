@@ -167,7 +167,7 @@ def _share(by_layer: ByLayer, start: int, own: Tensor, of_all: Tensor) -> ByLaye
     """Cut out one batch's features. `own` is its mask, and `of_all` that of the merged call."""
     rows = slice(start, start + len(own))
     shares = {}
-    for name, (values, real, _) in by_layer.items():
+    for name, (values, real, *_) in by_layer.items():
         if real is None:
             shares[name] = Features(values[rows])
         elif real.shape == of_all.shape:

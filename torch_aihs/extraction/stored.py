@@ -11,12 +11,14 @@ from torch_aihs.extraction import fingerprints
 from torch_aihs.extraction.identity import Body, Identity
 from torch_aihs.extraction.layers import Request
 from torch_aihs.extraction.origin import Origin
+from torch_aihs.extraction.pixels import Patches, Pixels
 from torch_aihs.extraction.pooling import POOLS, Layout, each_of
 from torch_aihs.extraction.reading import Fillers, Reading, Remedy
 from torch_aihs.extraction.sites import Input, Site
 from torch_aihs.inputs.options import require_choice
 
 _FUNCTION = "function"
+_PIXELS = "pixels"
 _RemedyName = Literal["masked out", "moved to the right", "cut off, length by length"]
 _REMEDIES: dict[_RemedyName, Remedy] = {
     "masked out": Remedy.MASKED,
@@ -67,6 +69,7 @@ class _Reading(msgspec.Struct, kw_only=True):
     batch_size: int | None = None
     fillers: Fillers = Fillers()
     vocabulary: str | None = None
+    patches: Patches = Patches()
 
 
 class _Layers(msgspec.Struct):
@@ -95,6 +98,7 @@ class _Origin(msgspec.Struct):
     checksum: str | None = None
     adapters: tuple[str, ...] | None = None
     body: Body | None = None
+    pixels: Pixels | None = None
 
 
 def encode_request(request: Request) -> list[Any]:
@@ -112,7 +116,8 @@ def encode_origin(origin: Origin) -> dict[str, Any]:
     }
     pool = origin.pool
     stored = _Origin(
-        pool=_FUNCTION if callable(pool) else pool,
+        pool=_PIXELS if isinstance(pool, Pixels) else _FUNCTION if callable(pool) else pool,
+        pixels=pool if isinstance(pool, Pixels) else None,
         fingerprints=fingerprints.of_function(pool) if callable(pool) else {},
         normalize=origin.normalize,
         reading=_Reading(**fields),
@@ -140,6 +145,8 @@ def decode_origin(fields: dict[str, Any]) -> Origin:
     pool: Any = stored.pool
     if pool == _FUNCTION:
         pool = fingerprints.SavedFunction(stored.fingerprints)
+    elif pool == _PIXELS and stored.pixels is not None:
+        pool = stored.pixels
     else:
         for name in each_of(pool):
             require_choice("pool", name or "mean", *POOLS)

@@ -28,6 +28,7 @@ from torch_aihs.extraction.lockstep import sharded_modules
 from torch_aihs.extraction.modules import OUTPUT, raise_if_out_of_memory
 from torch_aihs.extraction.outputs import Ran
 from torch_aihs.extraction.padding import ByLayer
+from torch_aihs.extraction.pixels import Patches, Pixels
 from torch_aihs.extraction.pooling import Layout
 from torch_aihs.extraction.sites import Site
 
@@ -153,6 +154,8 @@ def _survey(blank: Extractor, inputs: Any, n_examples: int | None) -> Survey:
                 blank.reading, entry=entry, pool_argument=argument, uses_layer_masks=True
             )
             extractor = dataclasses.replace(blank, reading=reading)
+            if isinstance(blank.pool, Pixels):
+                extractor.learn(patches=Patches(declared.patch_size(), declared.leading_tokens()))
             if not checks.keeps_padding(blank):
                 parameters = modules.parameters_of(entry_of(blank.backbone, entry))
                 extractor.learn(fillers=declared.fillers(parameters))

@@ -14,6 +14,7 @@ from torch_aihs.distributed.ranks import ALONE, Ranks
 from torch_aihs.extraction.buffer import Buffer
 from torch_aihs.extraction.labels import Labels
 from torch_aihs.extraction.origin import Origin, side_by_side
+from torch_aihs.extraction.pooling import keeps_tokens
 from torch_aihs.extraction.survey import Findings
 from torch_aihs.inputs.columns import Names, order_of
 from torch_aihs.inputs.groups import GroupIds
@@ -208,7 +209,7 @@ class Contents(NamedTuple):
 
     @property
     def has_tokens(self) -> bool:
-        return self.source is not None and self.source.origin.pool == "tokens"
+        return self.source is not None and keeps_tokens(self.source.origin.pool)
 
     def features(self, name: str) -> Tensor:
         return self.columns[name].read(self.rows)

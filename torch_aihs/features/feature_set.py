@@ -135,7 +135,10 @@ class FeatureSet:
 
     @property
     def positions(self) -> Tensor | None:
-        """Where the rows are tokens, each one's place in its example, from 0, without padding."""
+        """Where the rows are tokens, each one's place in its example, from 0, without padding.
+
+        A pixel's is its index in the flattened mask.
+        """
         positions = self._contents.notes.positions
         return None if positions is None else _read_only(positions)
 

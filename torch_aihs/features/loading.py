@@ -18,6 +18,7 @@ from torch_aihs.extraction.adapters import Declared
 from torch_aihs.extraction.alignment import Aligned, Shape
 from torch_aihs.extraction.batches import Batch, Reader, Unpack
 from torch_aihs.extraction.calls import Call
+from torch_aihs.extraction.drawing import Drawer
 from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.fingerprints import Snapshot
 from torch_aihs.extraction.frozen import OWN_THREADS, while_frozen
@@ -26,6 +27,7 @@ from torch_aihs.extraction.loaders import Whole
 from torch_aihs.extraction.lockstep import Lockstep, sharded_modules
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import ByLayer
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.reading import Remedy
 from torch_aihs.extraction.regrouping import Regrouper
 from torch_aihs.extraction.survey import Findings, survey
@@ -65,6 +67,7 @@ class Loading:
         place: What errors say before a batch's number.
         dtype: That in which to keep the features, if not their own.
         keep: Gives what is kept in place of a batch's features.
+        see: Is shown each batch, with all that the backbone gave for it.
         input_columns: The names to which inputs that are data frames are matched.
         device: Where the features came from.
     """
@@ -82,6 +85,7 @@ class Loading:
     place: str = ""
     dtype: torch.dtype | None = None
     keep: Callable[[dict[str, Tensor]], dict[str, Tensor]] | None = None
+    see: Callable[[Batch, ByLayer], None] | None = None
     input_columns: Names = None
     journal: Journal | None = None
     device: torch.device | None = None
@@ -95,16 +99,15 @@ class Loading:
         self._regrouper: Regrouper | None = None
         self._window: list[_Waiting] = []
         self._backlog = Backlog(self.dtype)
+        pool = self.extractor.pool
+        self._drawer = Drawer(pool, self.ranks.rank) if isinstance(pool, Pixels) else None
 
     def collect(self, loader: Iterable[Any]) -> Contents:
         ranks = self.ranks
         say = self.doubts.say
         whole = Whole(loader)
         backbone = self.extractor.backbone
-        reader = Reader(
-            loader, self.unpack, self.tokenized, backbone, say, self.needs_labels, whole.may_repeat
-        )
-        reader.columns = Columns(x=self.input_columns)
+        reader = self.reader_of(loader, whole.may_repeat)
         self.extractor.say = say
         with ranks.together(), self._in_step():
             _require_batches(loader)
@@ -129,6 +132,20 @@ class Loading:
         is_ordered = not ranks.any(not whole.is_ordered)
         source = source._replace(is_ordered=is_ordered, input_columns=reader.columns.x)
         return Contents.of(features, notes._replace(weight=None) if has_indices else notes, source)
+
+    def reader_of(self, loader: Iterable[Any], may_repeat: bool = False) -> Reader:
+        reader = Reader(
+            loader,
+            self.unpack,
+            self.tokenized,
+            self.extractor.backbone,
+            self.doubts.say,
+            self.needs_labels,
+            may_repeat,
+            has_masks=self._drawer is not None,
+        )
+        reader.columns = Columns(x=self.input_columns)
+        return reader
 
     def _read(self, loader: Iterable[Any], reader: Reader) -> None:
         journal = self.journal
@@ -235,6 +252,8 @@ class Loading:
         with self._naming(waiting.number):
             shape = alignment.shape_of(by_layer, views)
             rows = self._note(shape, waiting)
+            if self.see is not None:
+                self.see(waiting.batch, by_layer)
         features = {name: rows.rows_of(layer.values) for name, layer in by_layer.items()}
         journal = self.journal
         fingerprint = waiting.fingerprint
@@ -256,12 +275,15 @@ class Loading:
         has_tokens = len(shape.grid) > 1
         call = (waiting.call or self.extractor.planned_call(batch.inputs)) if has_tokens else None
         unpadded = None if call is None else self.extractor.given_mask(call)
-        rows = alignment.aligned(shape, batch, self._n_leading if has_tokens else 0, unpadded)
+        if self._drawer is None:
+            rows = alignment.aligned(shape, batch, self._n_leading if has_tokens else 0, unpadded)
+        else:
+            rows = self._drawer(batch, shape.n_examples)
         numbers = (self._n_examples + rows.examples) * self.ranks.size + self.ranks.rank
         if len(numbers):
             self._notes.append(rows._replace(examples=numbers))
         self._n_examples += shape.n_examples
-        self._has_several_rows |= has_tokens or shape.views > 1
+        self._has_several_rows |= has_tokens or shape.views > 1 or self._drawer is not None
         return rows
 
     @functools.cached_property

@@ -4,11 +4,13 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import msgspec
 from torch import nn
 
 from torch_aihs.extraction.batches import Unpack
 from torch_aihs.extraction.extractor import Extractor
 from torch_aihs.extraction.layers import Request, named_in
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.pooling import POOLS, Pool, PoolName, Pools
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.stored import encode_request
@@ -50,10 +52,12 @@ class Settings(NamedTuple):
 
     def described(self) -> dict[str, Any]:
         """What the features depend on, as JSON's values."""
-        pool = list(self.pool) if isinstance(self.pool, tuple) else self.pool
+        pool = self.pool
         return {
             "layers": encode_request(self.request),
-            "pool": "a function" if callable(pool) else pool,
+            "pool": "a function"
+            if callable(pool)
+            else msgspec.json.decode(msgspec.json.encode(pool)),
             "skip_first": self.skip_first,
             "skip_ids": list(self.skip_ids),
             "normalize": bool(self.normalize),
@@ -80,20 +84,22 @@ def require_unpack(unpack: Unpack | None) -> None:
 
 
 def checked_pool(pool: PoolOption) -> Pools:
-    if pool is None or callable(pool):
+    if pool is None or callable(pool) or isinstance(pool, Pixels):
         return pool
     if isinstance(pool, str):
         require_choice("pool", pool, *POOLS)
         return pool
     if not isinstance(pool, list | tuple):
-        raise TypeError(f"pool must be one of {POOLS}, a list of them or a function, not {pool!r}.")
+        raise TypeError(
+            f"pool must be one of {POOLS}, a list of them, Pixels or a function, not {pool!r}."
+        )
     if len(pool) == 1:
         return checked_pool(pool[0])
     listable = [name for name in POOLS if name != "tokens"]
     if not pool or any(name not in listable for name in pool) or len(set(pool)) < len(pool):
         raise ValueError(
-            f"A list as pool must have distinct names from {listable}, not {pool!r}. 'tokens' and "
-            "a function each need an extraction of their own."
+            f"A list as pool must have distinct names from {listable}, not {pool!r}. 'tokens', "
+            "Pixels and a function each need an extraction of their own."
         )
     return tuple(pool)
 
@@ -104,7 +110,7 @@ def checked_skips(pool: Pools, skip_first: int, skip_ids: Iterable[int]) -> tupl
         ids = tuple(sorted(set(map(operator.index, skip_ids))))
     except TypeError:
         raise TypeError(f"skip_ids must list tokens' ids, not {skip_ids!r}.") from None
-    if (skip_first or ids) and (callable(pool) or pool == "model"):
+    if (skip_first or ids) and (callable(pool) or pool == "model" or isinstance(pool, Pixels)):
         raise ValueError(
             "skip_first and skip_ids leave tokens out of the probe's own pooling, which this pool "
             "replaces. Drop one of them."

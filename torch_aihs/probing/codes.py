@@ -49,3 +49,14 @@ def refuse_among_classes(y: Tensor, weight: Tensor | None) -> None:
             f"is that, map it to {IGNORED} with unpack=. If it is a class, pass n_classes or "
             "task='classification'."
         )
+
+
+def refuse_scaled_classes(y: Tensor) -> None:
+    """Refuse a mask that was scaled as an image is, from bytes to 0 to 1."""
+    values = 255 * y.unique().double()
+    are_whole = bool(((values - values.round()).abs() < 1e-3).all())
+    if are_whole and len(values) > 1 and values[1] <= 2 and 0 <= values[0] <= values[-1] <= 255:
+        raise ValueError(
+            "y holds multiples of 1/255, as a mask does after ToTensor. Pass its class indices as "
+            "integers, or if they are amounts, task='regression'."
+        )

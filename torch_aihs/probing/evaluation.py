@@ -1,20 +1,21 @@
 """Scoring each layer's readout on a loader or a `FeatureSet`."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from torch_aihs.distributed.ranks import ALONE, Ranks
-from torch_aihs.evaluation.intervals import Score, measured
-from torch_aihs.evaluation.metrics import checked_metric, metrics_of
+from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.evaluation.intervals import chance_of, measured
+from torch_aihs.evaluation.metrics import Metric, checked_metric, metrics_of
 from torch_aihs.evaluation.predictions import Predictions, gathered
 from torch_aihs.extraction.batches import Say
 from torch_aihs.features.contents import Contents
 from torch_aihs.inputs.data import require_finite
 from torch_aihs.inputs.errors import naming
 from torch_aihs.kernels.transfer import moved
-from torch_aihs.probing import user_metrics
+from torch_aihs.probing import dense, user_metrics
+from torch_aihs.probing.dense import Tallier
 from torch_aihs.probing.examples import Classes, Examples
 from torch_aihs.probing.fitted import Fitted
 from torch_aihs.probing.overlap import Sums
@@ -32,19 +33,14 @@ def scored(fitted: Fitted, contents: Contents) -> Contents:
     return Contents.of(scores, contents.notes, contents.source)
 
 
-def with_intervals(fitted: Fitted, rows: Examples, metric: str) -> dict[str, Score]:
-    """Return each layer's score and interval, with every row counted once."""
-    task = fitted.last().task
-    definition = checked_metric("metric", metric, task, fitted.last().n_seen)
-    rows = rows._replace(weight=None)
-    y = targets_of(task, rows, ALONE).y
-    found = {}
-    for name, readout in fitted.by_layer().items():
-        outputs = readout.outputs(moved(rows.features(name), readout.head.weight))
-        score, _ = measured(definition, task, Predictions.of(outputs, y, groups=rows.groups))
-        rounded = torch.tensor(score.score, dtype=outputs.dtype, device="cpu")  # as by `evaluate`
-        found[name] = score._replace(score=float(rounded))
-    return found
+class Asked(NamedTuple):
+    """What `evaluate` is to give. `tallier` scores every pixel, in place of the drawn ones."""
+
+    metrics: Any
+    weighted: bool | None
+    per_target: bool
+    interval: bool
+    tallier: Tallier | None
 
 
 def rows_to_score(
@@ -80,14 +76,9 @@ def rows_to_score(
 
 
 def evaluate(
-    fitted: Fitted,
-    rows: Examples,
-    metrics: Any,
-    weighted: bool | None,
-    per_target: bool,
-    ranks: Ranks,
-    say: Say,
+    fitted: Fitted, rows: Examples, asked: Asked, ranks: Ranks, say: Say
 ) -> dict[str, Any]:
+    metrics, weighted, _, _, tallier = asked
     task = fitted.last().task
     extremes = []
     if rows.weight is not None and len(rows.weight):
@@ -106,30 +97,43 @@ def evaluate(
     is_weighted = bool(weighted) and are_unequal
     data = targets_of(task, rows if weighted else rows._replace(weight=None), ranks)
     weight = data.weight if is_weighted else None
+    if metrics is None and dense.pixels_of(fitted) is not None:
+        metrics = dense.metrics_of(task, torch.cat(ranks.gather(data.y)))
+    numbers = torch.arange(len(data.y), device="cpu") + ranks.count_before(len(data.y))
     results = {}
     for name, readout in fitted.by_layer().items():
-        outputs = readout.outputs(moved(by_layer[name], readout.head.weight))
-        numbers = torch.arange(len(outputs), device="cpu") + ranks.count_before(len(outputs))
-        everyone = gathered([Predictions.of(outputs, data.y, weight, rows=numbers)], ranks)
+        outputs = moved(by_layer[name], readout.head.weight)
+        outputs = readout.outputs(outputs) if tallier is None else outputs
+        everyone = gathered([Predictions.of(outputs, data.y, weight, rows.groups, numbers)], ranks)
         assert everyone is not None
-        if metrics is None or are_names(metrics):
-            results[name] = _named_metrics(readout, metrics, everyone, per_target, like=outputs)
-        else:
+        if metrics is not None and not are_names(metrics):
             results[name] = user_metrics.score(metrics, task, everyone, is_weighted, outputs.device)
+            continue
+        images = (
+            None if tallier is None else gathered([tallier.rows(name, rows, weight, ranks)], ranks)
+        )
+        score = functools.partial(_named_metric, readout, everyone, images, asked)
+        names = metrics or metrics_of(task, readout.n_seen)
+        results[name] = score(names) if isinstance(names, str) else {it: score(it) for it in names}
     return results
 
 
-def checked_metrics(fitted: Fitted, metrics: Any, per_target: bool) -> Any:
+def checked(fitted: Fitted, asked: Asked) -> Asked:
     """Check what `evaluate` was given, before the backbone runs."""
     last = fitted.last()
-    if are_names(metrics):
+    metrics = asked.metrics
+    if asked.per_target and asked.interval:
+        raise ValueError("interval is that of the mean score, and not per_target. Drop one.")
+    if asked.tallier is not None:
+        dense.require_named(metrics, dense.metrics_of(last.task))
+    elif are_names(metrics):
         for name in [metrics] if isinstance(metrics, str) else metrics:
-            checked_metric("metrics", name, last.task, last.n_seen)
-    elif metrics is not None and per_target:
-        raise ValueError("per_target is for the default metrics. Have yours return each score.")
+            _metric_of(name, last)
+    elif metrics is not None and (asked.per_target or asked.interval):
+        raise ValueError("per_target and interval are for the default metrics. Name one of those.")
     elif metrics is not None:
-        return user_metrics.checked_metrics(metrics)
-    return metrics
+        return asked._replace(metrics=user_metrics.checked_metrics(metrics))
+    return asked
 
 
 def are_names(metrics: Any) -> bool:
@@ -137,13 +141,23 @@ def are_names(metrics: Any) -> bool:
     return bool(listed) and all(isinstance(name, str) for name in listed)
 
 
-def _named_metrics(
-    readout: Readout, names: Any, rows: Predictions, per_target: bool, like: Tensor
+def _metric_of(name: str, readout: Readout) -> Metric:
+    name = "mean_iou" if name == dense.EACH_IOU else name
+    return checked_metric("metrics", name, readout.task, readout.n_seen)
+
+
+def _named_metric(
+    readout: Readout, rows: Predictions, images: Predictions | None, asked: Asked, name: str
 ) -> Any:
-    if isinstance(names, str):
-        metric = checked_metric("metrics", names, readout.task, readout.n_seen)
-        return moved(
-            (metric.of_each if per_target else metric)(rows.outputs, rows.y, rows.shares), like
-        )
-    names = names or metrics_of(readout.task, readout.n_seen)
-    return {name: _named_metrics(readout, name, rows, per_target, like) for name in names}
+    """Where `images` has the tallies of all the pixels, `rows` give only the chance level."""
+    task = readout.task
+    of_rows = _metric_of(name, readout)
+    metric = of_rows if images is None else dense.of_images(of_rows.name, task)
+    scored = images or rows
+    is_each = asked.per_target or name == dense.EACH_IOU
+    score = metric.of_each if is_each else metric
+    value = moved(score(scored.outputs, scored.y, scored.shares), readout.head.weight)
+    if is_each or not asked.interval:
+        return value
+    found, _ = measured(metric, task, scored, chance=chance_of(of_rows, task, rows))
+    return found._replace(score=float(value))._asdict()

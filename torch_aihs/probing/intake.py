@@ -1,6 +1,6 @@
 """A probe's batches, which may be a loader or a `FeatureSet`, as features."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
-from torch_aihs.extraction.batches import Unpack
+from torch_aihs.extraction.batches import Batch, Unpack
+from torch_aihs.extraction.loaders import Whole
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import Tested
 from torch_aihs.features.contents import Contents
@@ -18,6 +19,7 @@ from torch_aihs.features.matching import Headers, like
 from torch_aihs.features.settings import Settings
 from torch_aihs.inputs.errors import naming
 from torch_aihs.probing import evaluation, overlap, predicting, sets
+from torch_aihs.probing.dense import Tallier
 from torch_aihs.probing.fitted import Fitted
 from torch_aihs.probing.overlap import Sums
 
@@ -67,7 +69,9 @@ class Intake(NamedTuple):
         loading.keep = predicting.arranger(train.origin, self.settings.backbone)
         return loading.collect(batches)
 
-    def scores(self, batches: Batches, fitted: Fitted, check: bool) -> tuple[Contents, Sums]:
+    def scores(
+        self, batches: Batches, fitted: Fitted, check: bool, tallier: Tallier | None
+    ) -> tuple[Contents, Sums]:
         """Return each head's scores, which take far less memory, and the features' sums."""
         made = fitted.required_record()
         if isinstance(batches, FeatureSet):
@@ -82,6 +86,8 @@ class Intake(NamedTuple):
             features = arrange(outputs)
             if fitted.roster is not None and fitted.roster.sums:
                 sums.update(overlap.added([sums, overlap.sums_of(features)]))
+            if tallier is not None:  # the drawn pixels serve only the checks
+                return {name: x[:, :1] for name, x in features.items()}
             return {name: readouts[name](x) for name, x in features.items()}
 
         loading = self._loading(made.origin, fitted.remedies)
@@ -89,7 +95,13 @@ class Intake(NamedTuple):
         loading.questions_weights = False  # evaluate has its own warning
         loading.input_columns = made.headers.inputs
         loading.keep = keep
+        loading.see = tallier
         return loading.collect(batches), sums
+
+    def batches(self, loader: Iterable[Any], fitted: Fitted) -> Iterator[Batch]:
+        """Take the loader's batches apart, and run nothing."""
+        loading = self._loading(fitted.required_record().origin, fitted.remedies)
+        return map(loading.reader_of(loader), Whole(loader).batches)
 
     def _loading(self, origin: Origin | None, remedies: dict[bool, Tested]) -> Loading:
         planned = predicting.planned_extractor(origin, remedies, self.settings)

@@ -14,7 +14,7 @@ _MANY_VALUES = 20
 _TREND = 0.3
 _TREND_ROWS = 4096
 _LEAST_YEAR = 1000
-_TOKENS = "For a label on each token or pixel, pass pool='tokens'."
+_TOKENS = "For a label on each token, pass pool='tokens', or on each pixel, pool=Pixels()."
 
 
 def doubt_of(rows: Examples, task: Task, guessed: bool, are_named: bool) -> str | None:

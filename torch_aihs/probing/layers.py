@@ -92,6 +92,8 @@ def prepared(
             codes.refuse_among_amounts(rows.y, rows.weight)
         elif task.name == "classification" and was_guessed and classes.names is None:
             codes.refuse_among_classes(rows.y, rows.weight)
+        if task.name == "regression" and was_guessed and rows.contents.has_tokens:
+            codes.refuse_scaled_classes(rows.y)
         doubt = labels.doubt_of(rows, task, was_guessed, classes.names is not None)
         if doubt is not None:
             say(doubt)

@@ -11,9 +11,11 @@ from torch_aihs.display.messages import warn_at_caller
 from torch_aihs.extraction.calls import form_of
 from torch_aihs.extraction.extractor import Extractor, averaged
 from torch_aihs.extraction.origin import Origin
-from torch_aihs.extraction.padding import Tested
+from torch_aihs.extraction.padding import ByLayer, Tested
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.survey import survey
+from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.features.settings import Settings
 from torch_aihs.inputs.arrays import as_tensor
 from torch_aihs.inputs.columns import matched
@@ -41,6 +43,15 @@ def features_of(inputs: Any, fitted: Fitted, settings: Settings, plans: Plans) -
             return {name: as_tensor(name, frame) for name, frame in frames.items()}
         extractor = _surveyed_extractor(inputs, settings, plans)
     return arranger(origin, settings.backbone)(_outputs(extractor, inputs))
+
+
+def maps_of(inputs: Any, fitted: Fitted, settings: Settings) -> ByLayer | None:
+    """Return each layer's maps, if the probe reads pixels through its backbone."""
+    record = fitted.record
+    if record is None or not isinstance(record.pool, Pixels) or isinstance(inputs, FeatureSet):
+        return None
+    extractor = planned_extractor(record.origin, fitted.remedies, settings)
+    return None if extractor is None else extractor(inputs)[0]
 
 
 def planned_extractor(

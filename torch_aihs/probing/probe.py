@@ -1,6 +1,7 @@
 """A frozen backbone and the linear head that closes it."""
 
 import copy
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
+from torch_aihs.evaluation.intervals import Score
 from torch_aihs.evaluation.metrics import MAIN_METRICS
 from torch_aihs.evaluation.task import TASKS
 from torch_aihs.extraction.batches import Unpack
@@ -32,15 +34,17 @@ from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.probing import (
     decisions,
+    dense,
     evaluation,
     overlap,
+    pictures,
     predicting,
     record,
     restoring,
     sets,
     summary,
 )
-from torch_aihs.probing.examples import Examples
+from torch_aihs.probing.evaluation import Asked
 from torch_aihs.probing.fitted import Fitted, Record
 from torch_aihs.probing.intake import Batches, Intake
 from torch_aihs.probing.layers import Fitting, Goal, prepared
@@ -76,9 +80,9 @@ class LinearProbe(nn.Module):
             reads what goes into a module, whole or by attention head.
         pool: How tokens or pixels become one vector: "mean" (the default), "max", "cls" (the
             first) or "last", none of which counts padding. Or "model" for the model's own
-            embedding, "tokens" for a row each, or a function pool(output) or
-            pool(output, attention_mask) that gives (batch, features). A list of names gives a
-            head for each, as "layer:pooling".
+            embedding, "tokens" for a row each, `Pixels` for masks and depth maps, or a function
+            pool(output) or pool(output, attention_mask) that gives (batch, features). A list of
+            names gives a head for each, as "layer:pooling".
         tokenizer: The backbone's. Batches and predictions may then hold strings.
         skip_first: How many of each example's first tokens to leave out of the pooling.
         skip_ids: The ids of tokens to leave out, such as a tokenizer's `all_special_ids`.
@@ -247,36 +251,27 @@ class LinearProbe(nn.Module):
 
     def forward(self, inputs: Any = None, /, **named: Any) -> Any:
         """Return calibrated logits, or amounts, of shape `(batch, *tokens, outputs)`."""
-        scored_layers = self._scores(_only(inputs, named))
-        return self._result(
-            {name: readout.logits(scores) for name, readout, scores in scored_layers}
-        )
+        return self._result(self._logits(_only(inputs, named), lambda _, logits: logits))
 
     # A strict torch.export does not count positional-only parameters.
     forward.__signature__ = inspect.signature(lambda self, inputs=None, **named: None)  # type: ignore[attr-defined]
 
     def features(self, inputs: Any = None, /, **named: Any) -> Any:
-        """Return the features that the head sees, averaged over each example's views."""
+        """Return the features that the head sees, averaged over any views. `Pixels` gives maps."""
         features = self._features(self.readouts, _only(inputs, named))
         return self._result({name: at_least_float32(x) for name, x in features.items()})
 
     @torch.no_grad()
     def predict(self, inputs: Any = None, /, **named: Any) -> Any:
         """Return indices into `classes`, rows of 0 and 1, or a regression's values."""
-        scored_layers = self._scores(_only(inputs, named))
-        return self._result(
-            {name: readout.predictions(scores) for name, readout, scores in scored_layers}
-        )
+        return self._result(self._logits(_only(inputs, named), Readout.chosen, by_image=True))
 
     @torch.no_grad()
     def predict_proba(self, inputs: Any = None, /, **named: Any) -> Any:
         """Return a logistic head's own probabilities, or ones calibrated on held-out scores."""
         if self.readouts.last().task.name == "regression":
             raise ValueError("A regression probe has no probabilities. Call predict instead.")
-        scored_layers = self._scores(_only(inputs, named))
-        return self._result(
-            {name: readout.outputs(scores) for name, readout, scores in scored_layers}
-        )
+        return self._result(self._logits(_only(inputs, named), Readout.probabilities))
 
     @torch.no_grad()
     def evaluate(
@@ -286,6 +281,7 @@ class LinearProbe(nn.Module):
         *,
         weighted: bool | None = None,
         per_target: bool = False,
+        interval: bool = False,
         check: bool | None = None,
         process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Any:
@@ -296,26 +292,21 @@ class LinearProbe(nn.Module):
             metrics: A torchmetrics metric, a function metric(outputs, y) or one of scikit-learn's,
                 or a collection, list or dict of them. By default accuracy, calibration error, mean
                 per-class recall, for two classes AUROC, and beyond five, top-5 accuracy; average
-                precision and F1; or MSE, R² and correlation. Or some of those, by name.
+                precision and F1; or MSE, R² and correlation. Or some of those, by name. With
+                `Pixels`, "mean_iou", accuracy and each class's "iou", or the errors of a depth.
             weighted: Whether the batches' weights count. If unset they do not, and a warning
                 says so. A row of weight 0 is left out either way.
             per_target: Give each target's, label's or class's own score, where a metric is their
                 mean. One that has none is NaN.
+            interval: Give each named metric as in `scores`, with its 95% interval and its chance.
             check: Overrides the probe's, once. False scores rows or groups that were fitted.
             process_group: The ranks among which the examples are shared. Every one must call it.
         """
         ranks = Ranks(process_group)
-        fitted = self.readouts
-        with ranks.together():
-            fitted.required_record()
-            metrics = evaluation.checked_metrics(fitted, metrics, per_target)
-        doubts = Doubts(fitted.doubts)
         check = bool(self.check if check is None else check)
         ranks.require_same(check=check)
-        rows = self._rows_to_score(loader, fitted, check, ranks, doubts)
-        return self._result(
-            evaluation.evaluate(fitted, rows, metrics, weighted, per_target, ranks, doubts.say)
-        )
+        asked = Asked(metrics, weighted, per_target, interval, None)
+        return self._result(self._evaluated(loader, asked, check, ranks))
 
     @torch.no_grad()
     def threshold(self, fpr: float, negatives: Any = None) -> Any:
@@ -334,8 +325,7 @@ class LinearProbe(nn.Module):
         if isinstance(negatives, FeatureSet) and self.check:
             sets.require_new_negatives(contents_of(negatives), fitted)
         if negatives is not None:
-            scored = self._scores(_only(negatives, {}))
-            outputs = {name: readout.outputs(scores) for name, readout, scores in scored}
+            outputs = self._logits(_only(negatives, {}), Readout.probabilities)
         readouts = fitted.by_layer().items()
         return self._result(
             {name: decisions.threshold(own, fpr, outputs.get(name)) for name, own in readouts}
@@ -364,9 +354,22 @@ class LinearProbe(nn.Module):
                 summary.held_out_scores(fitted, metric), f"held-out {metric}"
             )
         with torch.no_grad():
-            rows = self._rows_to_score(loader, fitted, self.check, Ranks(), Doubts(fitted.doubts))
-            measured = evaluation.with_intervals(fitted, rows, metric)
-        return summary.plot_layers(measured, metric)
+            asked = Asked(metric, weighted=False, per_target=False, interval=True, tallier=None)
+            found = self._evaluated(loader, asked, self.check, Ranks())
+        return summary.plot_layers({name: Score(**own) for name, own in found.items()}, metric)
+
+    @torch.no_grad()
+    def plot_pixels(self, loader: Iterable[Any], n_images: int = 4) -> "Figure":
+        """Draw a loader's first images, beside their masks and each layer's predictions."""
+        require_integer("n_images", n_images, 1)
+        fitted = self.readouts
+        task = fitted.last().task
+        pixels = dense.pixels_of(fitted)
+        if pixels is None or isinstance(loader, FeatureSet):
+            raise ValueError("plot_pixels needs a fit with pool=Pixels(), and a loader of images.")
+        batches = self._intake(Ranks(), Doubts(fitted.doubts)).batches(loader, fitted)
+        predict = functools.partial(self._logits, finish=Readout.chosen, by_image=True)
+        return pictures.plot(batches, predict, n_images, pixels, task, self.class_names)
 
     def __getitem__(self, layer: str) -> Self:
         """Return a probe of that layer alone. It shares the backbone, and runs what it needs."""
@@ -512,19 +515,36 @@ class LinearProbe(nn.Module):
             return {name: contents.features(name) for name in contents.columns}
         return predicting.features_of(inputs, fitted, self._settings(), self._surveyed)
 
-    def _scores(self, inputs: Any) -> list[tuple[str, Readout, Tensor]]:
+    def _logits(
+        self, inputs: Any, finish: Callable[[Readout, Tensor], Tensor], by_image: bool = False
+    ) -> dict[str, Tensor]:
+        """Return each layer's finish(readout, logits). `by_image` spares a dense probe's memory."""
         fitted = self.readouts  # read once, since another thread may refit
         readouts = fitted.by_layer()
+        maps = predicting.maps_of(inputs, fitted, self._settings())
+        if maps is not None:
+            return dense.finished(fitted, maps, finish, by_image)
         features = self._features(fitted, inputs)
-        return [(name, readout, readout(features[name])) for name, readout in readouts.items()]
+        return {
+            name: finish(own, own.logits(own(features[name]))) for name, own in readouts.items()
+        }
 
-    def _rows_to_score(
-        self, loader: Batches, fitted: Fitted, check: bool, ranks: Ranks, doubts: Doubts
-    ) -> Examples:
-        scores, sums = self._intake(ranks, doubts).scores(loader, fitted, check)
-        return evaluation.rows_to_score(
+    def _evaluated(
+        self, loader: Batches, asked: Asked, check: bool, ranks: Ranks
+    ) -> dict[str, Any]:
+        fitted = self.readouts
+        with ranks.together():
+            reads_images = fitted.required_record().origin.applies_to(self.backbone)
+            pixels = dense.pixels_of(fitted)
+            if pixels is not None and reads_images and not isinstance(loader, FeatureSet):
+                asked = asked._replace(tallier=dense.Tallier(fitted, pixels))
+            asked = evaluation.checked(fitted, asked)
+        doubts = Doubts(fitted.doubts)
+        scores, sums = self._intake(ranks, doubts).scores(loader, fitted, check, asked.tallier)
+        rows = evaluation.rows_to_score(
             fitted, scores, sums, check, self.n_classes is None, ranks, doubts.say
         )
+        return evaluation.evaluate(fitted, rows, asked, ranks, doubts.say)
 
     def _result(self, by_layer: dict[str, Any]) -> Any:
         is_single = len(by_layer) == 1 and not self._by_layer

@@ -106,7 +106,10 @@ class Readout(nn.Module):
     def outputs(self, scores: Tensor) -> Tensor:
         """Return probabilities, or a regression's values."""
         logits = self.logits(scores)
-        return logits if self.task.name == "regression" else probabilities(self.task, logits)
+        return logits if self.task.name == "regression" else self.probabilities(logits)
+
+    def probabilities(self, logits: Tensor) -> Tensor:
+        return probabilities(self.task, logits)
 
     @torch.no_grad()
     def as_linear(self) -> nn.Linear:
@@ -120,12 +123,13 @@ class Readout(nn.Module):
         linear.bias = nn.Parameter(calibration.logits(self.head.bias))
         return linear
 
-    def predictions(self, scores: Tensor) -> Tensor:
+    def chosen(self, logits: Tensor) -> Tensor:
+        """Return class indices, rows of 0 and 1, or a regression's values."""
         if self.task.name == "classification":
-            return self.logits(scores).argmax(-1)
+            return logits.argmax(-1)
         if self.task.name == "multilabel":
-            scores = (self.outputs(scores) > 0.5).long()
-        return scores[..., 0] if self.task.is_vector else scores
+            logits = (logits.sigmoid() > 0.5).long()
+        return logits[..., 0] if self.task.is_vector else logits
 
     def _calibration(self) -> Calibration:
         offset = self.offset.masked_fill(self.offset.isneginf(), _NEVER)

@@ -5,6 +5,7 @@ import dataclasses
 from torch_aihs.extraction import layers
 from torch_aihs.extraction.identity import identity_of
 from torch_aihs.extraction.origin import Kind, Origin
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.pooling import each_of
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.sites import Site
@@ -69,6 +70,7 @@ def _plain_origin(contents: Contents, settings: Settings) -> Origin:
 def _with_options(origin: Origin, settings: Settings) -> Origin:
     """Return the origin with those of the probe's options that are not at their defaults."""
     reading = origin.reading
+    has_options = callable(settings.pool) or isinstance(settings.pool, Pixels)
     return origin._replace(
         reading=dataclasses.replace(
             reading,
@@ -76,7 +78,7 @@ def _with_options(origin: Origin, settings: Settings) -> Origin:
             skip_first=settings.skip_first or reading.skip_first,
             skip_ids=settings.skip_ids or reading.skip_ids,
         ),
-        pool=settings.pool if callable(settings.pool) else origin.pool,
+        pool=settings.pool if has_options else origin.pool,
         normalize=settings.normalize or origin.normalize,
     )
 

@@ -9,6 +9,7 @@ from torch_aihs.display.messages import counted, printable
 from torch_aihs.display.table import Row, Table
 from torch_aihs.evaluation.intervals import Score
 from torch_aihs.extraction.modules import OUTPUT, unwrapped
+from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.pooling import Pool, split_name
 from torch_aihs.extraction.reading import Reading, Remedy
 from torch_aihs.extraction.sites import head_in
@@ -149,6 +150,8 @@ def _output_of(reading: Reading) -> str:
 def _pooling(pool: Pool, findings: Findings | None, layer: str) -> str:
     if callable(pool):
         return f"by {getattr(pool, '__name__', type(pool).__name__)}"
+    if isinstance(pool, Pixels):
+        return f"{pool.per_image} pixels of each image"
     if pool == "model":
         return "the model's own embedding"
     grid = None if findings is None else findings.grids.get(layer)

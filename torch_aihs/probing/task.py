@@ -21,14 +21,12 @@ def targets_of(task: Task, examples: Examples, ranks: Ranks) -> Data:
     """Return the checked targets, weights and groups. A column of zeros stands in for x."""
     blank = torch.zeros(len(examples.y), 1, device="cpu")
     with ranks.together():
-        data = check_data(
-            blank, _as_fitted(task, examples.y), examples.weight, None, task.n_outputs
-        )
+        data = check_data(blank, as_fitted(task, examples.y), examples.weight, None, task.n_outputs)
     count_rows(data, ranks)
     return data._replace(groups=examples.groups)
 
 
-def _as_fitted(task: Task, y: Tensor) -> Tensor:
+def as_fitted(task: Task, y: Tensor) -> Tensor:
     """Return y as the head takes it."""
     if len(y) == 0:
         shape = (0,) if task.name == "classification" else (0, task.n_outputs)

@@ -60,6 +60,9 @@ class Declared:
     def leading_tokens(self) -> int:
         return next(filter(None, (adapter.leading_tokens() for adapter in self._adapters)), 0)
 
+    def patch_size(self) -> tuple[int, int] | None:
+        return next(filter(None, (adapter.patch_size() for adapter in self._adapters)), None)
+
     def embeds_padding(self) -> bool:
         return any(adapter.embeds_padding() for adapter in self._adapters)
 

@@ -52,6 +52,10 @@ class Adapter:
         """How many class and register tokens come before an image's patches."""
         return 0
 
+    def patch_size(self) -> tuple[int, int] | None:
+        """The height and width, in pixels, of the patches that it first cuts an image into."""
+        return None
+
     def embeds_padding(self) -> bool:
         """Whether its own embedding is defined on the padded input."""
         return False

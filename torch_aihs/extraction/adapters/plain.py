@@ -50,6 +50,13 @@ class Plain(Adapter):
             if _LEADING_TOKEN.fullmatch(name.rpartition(".")[2])
         )
 
+    def patch_size(self) -> tuple[int, int] | None:
+        """That of the first convolution, if its windows tile the image."""
+        first = next((part for part in self.root.modules() if isinstance(part, nn.Conv2d)), None)
+        if first is None or first.kernel_size != first.stride or first.stride == (1, 1):
+            return None
+        return first.stride[0], first.stride[1]
+
     def is_head(self, name: str, module: nn.Module) -> bool:
         if _HEAD_NAME.search(name):
             return True
