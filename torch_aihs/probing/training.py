@@ -111,7 +111,8 @@ def _fill(layer: Layer, outcome: Fit, scaling: _Scaling | None, ranks: Ranks, ne
         require_finite("validation's output", predictions.outputs, allows_blanks=True)
     elif needs_calibration or needs.is_compared or needs.keeps_outputs:
         least, plenty = _rows_to_calibrate(task, frequencies)
-        predictions = held_out.without_refit(least, plenty)
+        wanted = _counting_groups(least, task, held_out) if needs_calibration else least
+        predictions = held_out.without_refit(wanted, max(wanted, plenty))
         if predictions is None and _are_refits_cheap(held_out, task):
             predictions = held_out.by_refits(plenty)
         elif predictions is None and (needs_calibration or needs.is_compared):
@@ -200,6 +201,13 @@ def _rows_to_calibrate(task: Task, frequencies: Frequencies | None) -> tuple[flo
         least *= max(0.5 / float(frequencies.shares.sort().values[:-1].sum()), 1)
     usual = _MANY_LEFT_OUT_ROWS if task.name == "multilabel" else _LEFT_OUT_ROWS
     return min(least, _most_rows(task)), min(max(least, usual), _most_rows(task))
+
+
+def _counting_groups(n_rows: float, task: Task, held_out: HeldOut) -> float:
+    """Return the rows of so many groups, within reason. An image's pixels tell little apart."""
+    groups = held_out.splitter.groups
+    most = min(_MANY_LEFT_OUT_ROWS, _most_rows(task))
+    return max(n_rows, min(n_rows * groups.n_rows / len(groups), most))
 
 
 def _are_refits_cheap(held_out: HeldOut, task: Task) -> bool:
