@@ -24,14 +24,15 @@ _ONE_ALPHA = {
     "torch.linalg.lstsq": ("torch.linalg.lstsq", "below"),
 }
 _CLASSIFIERS = {
-    "LinearProbe": ("LinearProbe()", "above"),
+    "LinearProbe": ("LinearProbe()", "below"),
     "LinearProbe, logistic, alpha='auto'": ('LinearProbe(loss="logistic")', "above"),
-    "RidgeCV": ("RidgeCV", "above"),
+    "RidgeCV": ("RidgeCV", "below"),
     "LogisticRegression, defaults": ("LogisticRegression()", "below"),
-    "LogisticRegression, newton-cg": ("LogisticRegression,\nC=0.1, tol=1e-5", "below"),
+    "LogisticRegression, newton-cg": ("newton-cg, stopped\nat our gap", "above"),
 }
-_SIDES = {"right": (9, 0, "left", "center"), "above": (0, 8, "center", "bottom")}
-_SIDES["below"] = (0, -8, "center", "top")
+_SIDES = {"right": (9, 0, "left", "center"), "above": (0, 12, "center", "bottom")}
+_SIDES["below"] = (0, -12, "center", "top")
+_N_TEST_IMAGES = 10_000
 
 
 def save(name: str, points: list[Row]) -> None:
@@ -67,7 +68,11 @@ def _overview() -> Figure:
     left.set(title="Ridge at one alpha: lower left is better", ylabel="error of the fitted values")
     classifiers = _read("alpha", case="resnet") + _read("accuracy")
     _scatter(right, classifiers, "test accuracy, %", _CLASSIFIERS)
-    right.set(title="A classifier: upper left is better")
+    for row in [row for row in classifiers if row["method"] in _CLASSIFIERS]:
+        score = float(row["test accuracy, %"])
+        half = 1.96 * (score * (100 - score) / _N_TEST_IMAGES) ** 0.5
+        right.errorbar(row["seconds"], score, half, color="grey", capsize=3, zorder=0)
+    right.set(title="A classifier, with 95% intervals: upper left is better", ylim=(80, 95))
     return plots.finish(
         figure, "60,000 × 2048 ResNet-50 features of Fashion-MNIST, on two CPU cores"
     )

@@ -70,15 +70,19 @@ def _fit(problem: Problem) -> AoptIHSLogistic:
     return head.fit(problem.x, problem.labels, progress=False)
 
 
+def _minimum(problem: Problem, start: nn.Module) -> float:
+    tight = AoptIHSLogisticRegression(C=1 / problem.alpha, tol=2e-6, warm_start=True)
+    tight.coef_, tight.intercept_ = (it.detach().numpy() for it in start.parameters())
+    return problem.objective(tight.fit(*problem[:2]).coef_, tight.intercept_)
+
+
 def _race(name: str, problem: Problem, patience: float, count: int) -> tuple[list[Row], list[Row]]:
     found: list = []
     times = [once(lambda: found.extend(weighed(lambda: _fit(problem))))]
     while (sum(times) < 10 and len(times) < 21) or (len(times) < 3 and times[0] < 20):
         times.append(once(lambda: _fit(problem)))
     (head, megabytes), seconds = found, float(np.median(times))
-    tight = AoptIHSLogisticRegression(C=1 / problem.alpha, tol=2e-6, warm_start=True)
-    tight.coef_, tight.intercept_ = (it.detach().numpy() for it in head.parameters())
-    minimum = problem.objective(tight.fit(*problem[:2]).coef_, tight.intercept_)
+    minimum = _minimum(problem, head)
     gap = problem.objective(head.weight, head.bias) / minimum - 1
     rows: list[Row] = [
         {"case": name, "method": OURS, "seconds": seconds, "gap": gap, "÷ ours": 1.0}
@@ -161,17 +165,28 @@ def accuracy(names: list[str], device: str) -> Iterator[Row]:
         score = 100 * float(probe.evaluate([(x[_N:], labels[_N:])])["accuracy"])
         found = {"alpha": probe.head.report.alpha, "seconds": seconds, "test accuracy, %": score}
         yield {"method": f"LinearProbe, logistic, alpha={alpha!r}", **found}
-    models = {
-        "LogisticRegression, defaults": LogisticRegression(),
-        "LogisticRegression, newton-cg": LogisticRegression(C=0.1, solver="newton-cg", tol=1e-5),
+
+    model = LogisticRegression()
+    with one_pool():
+        seconds = once(functools.partial(model.fit, x[:_N].numpy(), labels[:_N].numpy()))
+    score = 100 * model.score(x[_N:].numpy(), labels[_N:].numpy())
+    yield {
+        "method": "LogisticRegression, defaults",
+        "alpha": 1.0,
+        "seconds": seconds,
+        "test accuracy, %": score,
     }
-    for method, model in models.items():
-        with one_pool():
-            seconds = once(functools.partial(model.fit, x[:_N].numpy(), labels[:_N].numpy()))
-        score = 100 * model.score(x[_N:].numpy(), labels[_N:].numpy())
-        yield {
-            "method": method,
-            "alpha": 1 / model.C,
-            "seconds": seconds,
-            "test accuracy, %": score,
-        }
+
+    # The second probe's problem again, stopped at the gap at which that stops.
+    problem = Problem(x[:_N], labels[:_N], 10.0)
+    watch = Watch(problem, _minimum(problem, probe.head), limit=900)
+    with one_pool(), openmp_restored(), contextlib.suppress(Enough):
+        peers.scikit_learn("newton-cg", watch, torch.float32)
+    weight, bias = (torch.tensor(part).float() for part in watch.last)
+    score = 100 * float(((x[_N:] @ weight.T + bias).argmax(1) == labels[_N:]).float().mean())
+    yield {
+        "method": "LogisticRegression, newton-cg",
+        "alpha": 10.0,
+        "seconds": watch.seconds,
+        "test accuracy, %": score,
+    }

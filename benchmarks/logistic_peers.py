@@ -60,6 +60,7 @@ class Watch:
         if always or seconds >= max(due, self.limit / 60):
             gap = self.problem.objective(weight, bias) / self.minimum - 1
             self.curve.append((seconds, min([max(gap, 1e-9), *(it for _, it in self.curve)])))
+            self.last = np.array(weight), np.array(bias)
             self._start = time.perf_counter() - seconds
             if gap <= GAP or seconds >= self.limit:
                 raise Enough

@@ -1,9 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
 
 from tests.reference import ACCURACY, F32, F64, assert_near, both_dtypes, error, exact, regression
-from torch_aihs import lstsq
+from torch_aihs import AlphaSearch, lstsq
 from torch_aihs.solvers import AccIHS, AoptIHS
 
 
@@ -219,3 +221,15 @@ def test_a_solution_predicts_with_or_without_batches(shape):
     torch.testing.assert_close(solution.predict(x.numpy()), y)
     with pytest.raises(ValueError, match="4 features"):
         solution.predict(x[..., :3])
+
+
+def test_a_solution_its_report_and_its_curve_show_as_tables():
+    solution = lstsq(*regression(), alpha=AlphaSearch([0.5]))
+    assert "<th>coef</th>" in solution._repr_html_()
+    assert "shape (12, 3)" in solution._repr_html_()
+    assert "alpha 0.5, chosen by leave-one-out" in solution.report._repr_html_()
+    curve = dataclasses.replace(
+        solution.report.alpha_curve, alphas=torch.tensor([0.5, 9]), scores=torch.eye(2)
+    )
+    _, chosen, other = curve._repr_html_().split("<tr>")[1:]
+    assert ("<td>yes</td>" in chosen, "<td>yes</td>" in other) == (True, False)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests import wild_logistic
 from tests.reference import ACCURACY, F32, F64, array, assert_near, error, exact
-from torch_aihs import AoptIHSLinear
+from torch_aihs import AoptIHSLinear, lstsq
 from torch_aihs.kernels.native import available_backends
 from torch_aihs.solvers import AoptIHS
 
@@ -119,3 +119,35 @@ def test_splitting_into_batches_does_not_matter(case, cuts):
 def test_no_logistic_fit_converges_with_a_hidden_gap(seed):
     for way, dtype, verdict in wild_logistic.outcomes(seed):
         assert verdict == "right" or (verdict, way) == ("warned", "sampled"), (way, dtype)
+
+
+SMOOTH = {
+    "tanh": lambda t, a, b: (a * t + b).tanh(),
+    "saturated": lambda t, a, b: (a * t + 4 * b).sigmoid(),
+    "bumps": lambda t, a, b: (-(t - b).square()).exp(),
+    "powers": lambda t, a, b: (3 * t + 0.3) ** torch.arange(len(a)).clamp(max=60),
+}
+
+
+@quick
+@given(
+    st.sampled_from(list(SMOOTH)),
+    st.sampled_from([(1000, 32), (300, 100), (60, 100)]),
+    st.sampled_from([0.5, 1, 3]),
+    st.sampled_from([0, 0.1]),
+    st.booleans(),
+    st.integers(0, 2**16),
+)
+@pytest.mark.filterwarnings("ignore::torch_aihs.ConvergenceWarning")
+def test_nearly_singular_features_fit_about_as_well_as_by_gelsd(
+    kind, shape, gain, noise, bias, seed
+):
+    torch.manual_seed(seed)
+    t = torch.linspace(-1, 1, shape[0], dtype=F64)[:, None]
+    x = SMOOTH[kind](t, *gain * torch.randn(2, shape[1], dtype=F64))
+    y = (8 * t).sin() * t.exp() + noise * torch.randn_like(t)
+    centred, targets = x - bias * x.mean(0), y - bias * y.mean()
+    theirs = centred @ torch.linalg.lstsq(centred, targets, driver="gelsd").solution - targets
+    ours = lstsq(x, y, fit_intercept=bias).predict(x) - y
+    # The two may disagree on one direction at the cutoff.
+    assert ours.norm() < 1.5 * theirs.norm() + 1e-4 * y.norm()

@@ -10,6 +10,7 @@ from torch_aihs.functional import lstsq
 from torch_aihs.kernels.hadamard import hadamard_transform
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
+from torch_aihs.probing.in_place import fit_layer
 from torch_aihs.probing.probe import LinearProbe
 from torch_aihs.solvers.report import ConvergenceWarning, Report
 from torch_aihs.studies.result import SweepResult
@@ -29,6 +30,7 @@ __all__ = [
     "Report",
     "Solution",
     "SweepResult",
+    "fit_layer",
     "hadamard_transform",
     "kernels",
     "lstsq",

@@ -52,7 +52,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     make.add_argument("--rows", type=int, default=2**17, help="n (default: %(default)s)")
     make.add_argument(
-        "--foods", type=Path, metavar="CSV", help="Figure 6's table of foods (default: synthetic)"
+        "--foods",
+        type=Path,
+        metavar="CSV",
+        help="Figure 6's table of foods (default: scikit-learn's diabetes table)",
     )
     make.add_argument("--out", type=Path, default=Path("results"), help="(default: %(default)s)")
     for command in (show, test, make):

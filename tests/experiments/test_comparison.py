@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 
 from tests.reference import F64, error, planted, regression
 from torch_aihs import lstsq
-from torch_aihs.experiments import Study, compare, plots
+from torch_aihs.experiments import Study, compare, plots, simulate
 from torch_aihs.sketches import SRHT, SparseSign
 from torch_aihs.solvers import (
+    IHS,
     AccIHS,
     AoptIHS,
     ClassicalSketch,
@@ -204,3 +205,23 @@ def test_the_legend_fits_and_leaves_the_panels_their_height(against):
     box = figure.legends[0].get_window_extent()
     assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
     assert figure.axes[0].get_window_extent().height > 2 * figure.dpi
+
+
+def test_it_shows_each_solvers_median_to_the_tolerance_or_why_not():
+    x, y, _ = simulate("normal", n=3000, d=10)
+    solvers = {"quick": AccIHS(SRHT(200)), "<wild>": PwGradient(SRHT(15))}
+    result = compare(x, y, solvers, seeds=3, progress=False)
+    header, *lines = result.cells()
+    quick, wild = (dict(zip(header, line, strict=True)) for line in lines)
+    met = [it for it in result.curves if it["solver"] == "quick" and it["error"] <= 1e-12]
+    firsts = sorted(min(it["step"] for it in met if it["seed"] == seed) for seed in range(3))
+    assert (quick["met tol"], quick["steps to tol"]) == ("3 of 3", str(firsts[1]))
+    assert (wild["steps to tol"], wild["why not"]) == ("", "diverged")
+    assert "&lt;wild&gt;" in result._repr_html_()
+
+
+def test_by_default_few_rows_are_still_sketched_and_alpha_can_be_chosen():
+    x, y, _ = simulate("normal", n=442, d=10)
+    rows = compare(x, y, alpha="auto", progress=False).rows
+    assert all(row["sketch rows"] == 221 and not row["used all rows"] for row in rows)
+    assert compare(x, y, [IHS(SRHT(512))], progress=False).rows[0]["used all rows"]

@@ -212,5 +212,5 @@ def test_a_map_of_labels_skips_the_class_token_and_one_of_pixels_is_refused():
     probe = probe_of(backbone, pool="tokens").fit([(x, y)])
     expected = probe_of().fit([(backbone(x)[:, 1:].flatten(0, 1), y.flatten())])
     torch.testing.assert_close(probe.head.weight, expected.head.weight)
-    with pytest.raises(ValueError, match="Resize y"):
+    with pytest.raises(ValueError, match="or resize y"):
         probe.fit([(x, torch.randint(3, (6, 6, 6)))])

@@ -55,7 +55,7 @@ def test_a_list_of_batches_is_not_averaged_in_silence():
     probe = probe_of(nn.Linear(4, 3)).fit([(x, Y)])
     with one_warning("several batches"):
         probe.predict(list(x.split(4)))
-    with pytest.raises(TypeError, match="one batch, not a DataLoader"):
+    with pytest.raises(TypeError, match="one batch or a FeatureSet, not a DataLoader"):
         probe.features(torch.utils.data.DataLoader(x))
 
 

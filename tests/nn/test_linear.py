@@ -93,9 +93,9 @@ def test_ctrl_c_ends_a_fit_within_one_block_and_leaves_the_head(
     passes = type(passes_on(head.weight.device))
     before, report, calls, run = head.weight.clone(), head.report, [], getattr(passes, kernel)
 
-    def interrupted(self, block, *arguments):
+    def interrupted(self, block, *arguments, **options):
         calls.append(len(block.x))
-        run(self, block, *arguments)
+        run(self, block, *arguments, **options)
         signal.raise_signal(signal.SIGINT)
 
     force(block_flops=1 << 18)

@@ -1,6 +1,7 @@
 """A head is always as one whole call left it."""
 
 import copy
+import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +11,7 @@ from torch import nn
 
 from tests.interrupts import interrupted, moments_of
 from tests.reference import F64, assert_near, exact, regression
-from torch_aihs import AoptIHSLinear
+from torch_aihs import AoptIHSLinear, AoptIHSLogistic
 
 CHANGES = {
     "fit": lambda head, x, y: head.fit(x, 5 - y),
@@ -119,3 +120,36 @@ def test_a_state_dict_holds_the_solution_of_every_update():
     loaded = nn.Linear(3, 2).state_dict()
     head.load_state_dict(loaded)
     torch.testing.assert_close(head.state_dict(), loaded)
+
+
+def test_going_back_to_a_checkpoint_drops_the_statistics_and_the_report():
+    x, y = torch.randn(40, 3), torch.randn(40, 2)
+    head = AoptIHSLinear(3, 2).fit([(x, y)])
+    weights, statistics = copy.deepcopy(head.state_dict()), head.statistics_dict()
+    head.load_state_dict(weights)  # which changes nothing
+    assert head.update(x, -y).solve().report.n_rows == 80
+    head.load_state_dict(weights)
+    assert head.report is None
+    with pytest.raises(ValueError, match="load_statistics_dict"):
+        head.update(x, y)
+    head.load_statistics_dict(statistics).load_state_dict(weights)
+    assert head.update(x[:5], y[:5]).solve().report.n_rows == 45
+
+
+@pytest.mark.parametrize("kind", [AoptIHSLinear, AoptIHSLogistic])
+def test_a_learnable_alpha_is_refused(kind):
+    alpha, head = nn.Parameter(torch.tensor(2.0)), kind(3, 2)
+    with pytest.raises(ValueError, match="lstsq"):
+        kind(3, 2, alpha=alpha)
+    head.alpha = alpha
+    with pytest.raises(ValueError, match="lstsq"):
+        head.fit(torch.randn(8, 3), torch.arange(8) % 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("kind", [AoptIHSLinear, AoptIHSLogistic])
+def test_a_model_with_a_head_can_be_scripted(kind):
+    x = torch.randn(50, 3)
+    model = nn.Sequential(nn.ReLU(), kind(3, 2, alpha="auto").fit(x, torch.arange(50) % 2))
+    torch.jit.save(torch.jit.script(model), file := io.BytesIO())
+    torch.testing.assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(x), model(x))

@@ -28,7 +28,7 @@ def test_a_finished_target_costs_nothing_more(monkeypatch):
     y[:, 1] = x.sum(1)  # with no residual, the sketched solution is already right
     passes = type(passes_on(x.device))
     widths, fused = [], passes.fused
-    monkeypatch.setattr(passes, "fused", lambda *a: widths.append(len(a[2])) or fused(*a))
+    monkeypatch.setattr(passes, "fused", lambda *a, **k: widths.append(len(a[2])) or fused(*a, **k))
     solution = lstsq(x, y, solver=AoptIHS(300, "sketch"))
     assert error(solution.coef, x, y) < 1e-11
     assert len(widths) > 10
@@ -40,9 +40,9 @@ def test_the_last_step_shares_its_pass_with_the_measurement(kernels, monkeypatch
     (x, y), passes = regression(20_000, 100, 3, dtype), []
     original = stored.StoredDesign.residual_sums
 
-    def counted(design, coef, with_targets):
+    def counted(design, coef, with_targets, **options):
         passes.append(not with_targets)
-        return original(design, coef, with_targets)
+        return original(design, coef, with_targets, **options)
 
     monkeypatch.setattr(stored.StoredDesign, "residual_sums", counted)
     solution = lstsq(x, y, solver=AoptIHS(1500, "sketch"))

@@ -53,6 +53,17 @@ class Table:
         return f"<table>{''.join(lines)}</table>"
 
 
+def facts_as_html(facts: Row) -> str:
+    """Return a table with a line for each fact that is not blank."""
+    cells = ((_text(name), _text(value)) for name, value in facts.items())
+    lines = (
+        f'<tr><th>{html.escape(name)}</th><td align="left">{html.escape(text)}</td></tr>'
+        for name, text in cells
+        if text
+    )
+    return f"<table>{''.join(lines)}</table>"
+
+
 def _as_cell(value: object) -> object:
     """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

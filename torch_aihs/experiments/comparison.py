@@ -1,5 +1,6 @@
 """Comparing solvers on any data."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,18 +12,25 @@ from torch_aihs.display.table import Row, Table
 from torch_aihs.experiments.entrants import Entrant, Methods, entrants_of, with_equal_sketches
 from torch_aihs.experiments.tracing import Trace, trace, trace_function
 from torch_aihs.experiments.truth import Truth
+from torch_aihs.functional import lstsq
 from torch_aihs.inputs.arrays import ArrayLike
 from torch_aihs.inputs.data import check_data, require_finite
 from torch_aihs.inputs.options import check_alpha
 from torch_aihs.kernels.modes import isolated
+from torch_aihs.kernels.precision import solving_dtype
+from torch_aihs.linalg.stopping import DEFAULT_TOL
 from torch_aihs.solvers import Solver
+from torch_aihs.tuning.search import AlphaSearch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Comparison(Table):
-    """What `compare` returns. It displays as a table, and has `to_frame()` and `to_csv(path)`.
+    """What `compare` returns. `to_frame()` and `to_csv(path)` give its rows.
+
+    It shows a line for each solver and size, with the median steps and seconds after which its
+    true error met the tolerance, or why it did not. That is its own `tol`, or else the default.
 
     Attributes:
         rows: A dict for each run, with its solver, steps, passes, seconds and true errors, the
@@ -34,6 +42,14 @@ class Comparison(Table):
     def __init__(self, rows: list[Row], curves: list[Row]) -> None:
         super().__init__(rows)
         self.curves = curves
+
+    def cells(self) -> list[list[str]]:
+        by_solver: dict[tuple[object, object], list[Row]] = {}
+        for row in self.rows:
+            by_solver.setdefault((row["solver"], row.get("size")), []).append(row)
+        lines = list(map(_summary, by_solver.values()))
+        shown = [key for key in lines[0] if any(line[key] is not None for line in lines)]
+        return Table([{key: line[key] for key in shown} for line in lines]).cells()
 
     def plot(
         self,
@@ -61,7 +77,7 @@ def compare(
     y: ArrayLike,
     solvers: Methods | None = None,
     *,
-    alpha: float = 0.0,
+    alpha: float | Literal["auto"] = 0.0,
     fit_intercept: bool = False,
     sizes: Iterable[int] | None = None,
     seeds: int | Iterable[int] | None = None,
@@ -78,8 +94,9 @@ def compare(
             `function(x, y, callback)`. A function gets copies of x and y as you passed them, and
             must itself allow for `alpha` and the intercept. It may call `callback(coef)` or
             `callback(step, coef)`, and returns the weights, or a tuple that starts with them. By
-            default `AoptIHS` and the paper's four, each with a sketch of max(1000, 4d) rows.
-        alpha: The penalty.
+            default `AoptIHS` and the paper's four, each with a sketch of max(1000, 4d) rows,
+            or of half the rows if that is fewer.
+        alpha: The penalty. "auto" chooses it once, for all the solvers.
         fit_intercept: Whether to fit an intercept.
         sizes: Run every solver that has a sketch, or a rank, at each of these sizes.
         seeds: Run every solver with each of these seeds, or with so many from 0. A function is
@@ -89,6 +106,9 @@ def compare(
     data = check_data(x, y, None)
     require_finite("x", data.x)
     require_finite("y", data.y)
+    if isinstance(alpha, str | AlphaSearch):
+        chosen = lstsq(x, y, alpha=alpha, fit_intercept=fit_intercept, progress=False).report.alpha
+        alpha = chosen  # type: ignore[assignment]
     alphas = check_alpha(alpha, data.n_targets)
     shape = tuple(np.shape(x))
     if len(shape) != 2 or not shape[0]:
@@ -111,7 +131,8 @@ def compare(
         with isolated(torch.device("cpu")):
             points = _points(run, truth)
         curves += [key | point for point in points]
-        rows.append(key | _outcome(run, points[-1]))
+        tol = getattr(entrant.method, "tol", None) or DEFAULT_TOL[solving_dtype(data.x.dtype)]
+        rows.append(key | _outcome(run, points[-1]) | _arrival(run, points, tol))
     return Comparison(rows, curves)
 
 
@@ -150,7 +171,43 @@ def _outcome(run: Trace, last: Row) -> Row:
         "seconds": run.total_seconds,
         "error": last["error"],
         "sketch rows": report and report.sketch_size,
-        "used all rows": report and report.remainder == "exact",
+        "used all rows": report
+        and (report.remainder == "exact" or report.sketch_size >= report.n_rows),
         "forward error": last["forward error"],
         "backward error": last["backward error"],
+    }
+
+
+def _arrival(run: Trace, points: list[Any], tol: float) -> Row:
+    """Return when the true error first met the tolerance, or why it never did."""
+    met = next((point for point in points if point["error"] <= tol), None)
+    if met is not None:
+        return {"steps to tol": met["step"], "seconds to tol": met["seconds"], "why not": None}
+    why = "returned short of it"
+    if run.report is not None:
+        outcomes = [note for note in run.report.notes if " at step " in note]
+        why = (
+            "reached the limit that rounding sets" if run.report.converged else "took too few steps"
+        )
+        why = outcomes[-1].partition(" ")[2].rpartition(" at step")[0] if outcomes else why
+    return {"steps to tol": None, "seconds to tol": None, "why not": why}
+
+
+def _summary(runs: list[Any]) -> Row:
+    arrived = [run for run in runs if run["why not"] is None]
+
+    def median(key: str, of: list[Any]) -> Any:
+        values = [run[key] for run in of if run[key] is not None]
+        return statistics.median_low(values) if values else None
+
+    return {
+        "solver": runs[0]["solver"],
+        "size": runs[0].get("size"),
+        "met tol": f"{len(arrived)} of {len(runs)}",
+        "steps to tol": median("steps to tol", arrived),
+        "seconds to tol": median("seconds to tol", arrived),
+        "error": median("error", runs),
+        "sketch rows": median("sketch rows", runs),
+        "used all rows": "yes" if any(run["used all rows"] for run in runs) else None,
+        "why not": "; ".join(sorted({run["why not"] for run in runs} - {None})) or None,
     }

@@ -34,6 +34,7 @@ class Entrant(NamedTuple):
 def with_equal_sketches(n: int, d: int) -> list[Solver]:
     """Steps compare only at one size: a larger sketch makes any method take fewer."""
     size = max(1000, 4 * d)  # the paper's, unless it is too small for so many features
+    size = min(size, max(n // 2, 2 * d))
     baselines = [kind(SRHT(size)) for kind in (IHS, AccIHS, PwGradient)]
     return [AoptIHS(size) if size < n else AoptIHS(), AoptIHS.paper(size), *baselines]
 

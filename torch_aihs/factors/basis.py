@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.factors.base import Triangular
-from torch_aihs.factors.rank import count_above, rank_cutoff, svd
+from torch_aihs.factors.base import EPS, Triangular
+from torch_aihs.factors.rank import HARMLESS, count_above, rank_cutoff, svd, units_of
 from torch_aihs.kernels.dual import DualForm
 from torch_aihs.linalg.cg import Operator
 from torch_aihs.rows.stored import StoredDesign
@@ -49,11 +49,19 @@ def from_householder(design: StoredDesign, form: DualForm, rows: Tensor) -> Basi
 
 def from_svd(design: StoredDesign, form: DualForm) -> Basis:
     """Span the rows without the directions that are null once X has unit columns."""
-    scale = design.moments.x_squares.sqrt()
-    _, values, right = svd(form.written_out() / scale.where(scale > 0, 1))
+    scale = units_of(design, design.moments.x_squares.sqrt())
+    divisor = scale.where(scale > 0, torch.inf)
+    _, values, right = svd(form.written_out() / divisor)
     spectrum = values.tolist()[: design.most_independent_rows]
     rank = count_above(spectrum, rank_cutoff(design, 0, max(spectrum, default=0.0)))
     basis = from_householder(design, form, right[:rank] * scale)
+    upper = torch.linalg.qr(basis.rows, mode="r").R
+    identity = torch.eye(rank, dtype=upper.dtype, device=upper.device)
+    weights = basis.expand(torch.linalg.solve_triangular(upper, identity, upper=True))
+    if not EPS * design.term_norms(weights).norm() < HARMLESS:
+        # The weights of least norm cancel beyond float64's reach, so take the least in these units.
+        span = (right[:rank] / divisor).T
+        basis = Basis(span.T.matmul, span.matmul, form.times(span), rank)
     return basis._replace(amplification=math.fsum(value**-2 for value in spectrum[:rank]))
 
 

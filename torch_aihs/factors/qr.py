@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_aihs.factors.base import EPS, Preconditioner, Triangular, for_each_alpha
 from torch_aihs.factors.conditioning import conditioning_of
-from torch_aihs.factors.rank import count_above, pseudo_inverse, rank_cutoff, svd
+from torch_aihs.factors.rank import count_above, pseudo_inverse, rank_cutoff, svd, units_of
 from torch_aihs.rows.dense import triangle_of
 from torch_aihs.rows.stored import StoredDesign
 
@@ -34,7 +34,7 @@ def by_triangle(
         factor = Triangular(upper)
         conditioning = conditioning_of(design, factor, scale, limit, failed=design.zeros())
         if alpha == 0 and conditioning.largest >= limit:
-            return _by_svd(design, upper, scale)
+            return _by_svd(design, upper, units_of(design, scale))
         factor.amplification = conditioning.trace
         if is_exact:
             factor.distortion = 16 * EPS * math.sqrt(conditioning.trace)
@@ -55,4 +55,4 @@ def _by_svd(design: StoredDesign, upper: Tensor, scale: Tensor) -> Preconditione
     spectrum = design.read(values)
     cutoff = rank_cutoff(design, 0, max(spectrum, default=0.0))
     rank = count_above(spectrum, cutoff)
-    return pseudo_inverse(design, right.T, values[:rank] ** 2, live, scale[live], cutoff)
+    return pseudo_inverse(design, right.T, values**2, rank, live, scale[live], cutoff)

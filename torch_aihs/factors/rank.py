@@ -18,6 +18,11 @@ from torch_aihs.rows.design import Design
 GRAM_NOISE = 1e-13
 # What an eigendecomposition leaves in each eigenvalue, as a share of the largest.
 _EIGENVALUE_NOISE = 32 * EPS
+# The share of a direction's fitted values that making its norm least may change.
+HARMLESS = 0.1
+# These shares of a column's mean put the cutoff near ten of its roundings: in an SVD, and in XᵀX.
+_SHARE_OF_MEAN = 1 / 16
+_SHARE_IN_GRAM = 1e-8
 
 # Given the suspected null directions, their alpha and the cutoff, says whether all are real.
 Confirm = Callable[[Tensor, float, float], bool]
@@ -33,6 +38,17 @@ def rank_cutoff(design: Design, alpha: float, largest: float) -> float:
     in_answer = 8 * torch.finfo(design.dtype).eps
     in_svd = EPS * largest * (16 + 4 * math.sqrt(design.n_features))
     return max(in_answer, in_svd)
+
+
+def units_of(design: Design, norms: Tensor, share: float = _SHARE_OF_MEAN) -> Tensor:
+    """Return what to divide each column by to judge the rank: its norm, unless its mean dwarfs it.
+
+    A direction within a few roundings of the mean is noise, and its weights would cancel against
+    the intercept in every prediction.
+    """
+    moments = design.moments
+    of_mean = share * moments.x_mean.abs() * moments.weight.sqrt()
+    return torch.maximum(norms, of_mean).where(norms > 0, 0)
 
 
 def count_above(values: list[float], cutoff: float) -> int:
@@ -53,9 +69,10 @@ def by_eigenvectors(
     def build(alpha: float) -> Preconditioner | None:
         diagonal = gram.diagonal() + alpha
         live = design.agreed(diagonal > 0).nonzero()[:, 0]
-        scale = diagonal[live].sqrt()
+        scale = diagonal.sqrt()
+        scale = (scale if alpha else units_of(design, scale, _SHARE_IN_GRAM))[live]
         matrix = gram[live][:, live] / scale / scale[:, None]
-        matrix.diagonal().fill_(1)
+        matrix.diagonal().copy_((diagonal[live].sqrt() / scale).square())
         ascending, vectors = torch.linalg.eigh(matrix)
         values = ascending.flip(0)
         vectors = vectors.flip(1)
@@ -69,7 +86,7 @@ def by_eigenvectors(
             suspects[live] = vectors[:, rank:] / scale[:, None]
             if not confirm(suspects, alpha, cutoff):
                 return None
-        inverse = pseudo_inverse(design, vectors, values[:rank], live, scale, cutoff)
+        inverse = pseudo_inverse(design, vectors, values, rank, live, scale, cutoff)
         inverse.distortion = 8 * EPS * largest / spectrum[rank - 1] if rank else 0.0
         return inverse
 
@@ -77,10 +94,17 @@ def by_eigenvectors(
 
 
 def pseudo_inverse(
-    design: Design, vectors: Tensor, values: Tensor, live: Tensor, scale: Tensor, cutoff: float
+    design: Design,
+    vectors: Tensor,
+    values: Tensor,
+    rank: int,
+    live: Tensor,
+    scale: Tensor,
+    cutoff: float,
 ) -> Spectral:
-    """Invert from the scaled matrix's eigenvectors. Those beyond `values` span its null space."""
-    rank = len(values)
+    """Invert from the scaled matrix's eigenvectors. Those beyond `rank` span its null space."""
+    sizes = values.clamp(min=0).sqrt()
+    values = values[:rank]
     scale = scale[:, None]
     kept = vectors[:, :rank] / scale
     if rank < len(live):
@@ -89,7 +113,10 @@ def pseudo_inverse(
         speck = max(cutoff, _EIGENVALUE_NOISE)
         null = _echelon(vectors[:, rank:])
         null = _echelon(null.where(null.abs() > speck, 0) / scale)
-        kept -= null @ torch.linalg.solve(null.T @ null, null.T @ kept)
+        shortening = null @ torch.linalg.solve(null.T @ null, null.T @ kept)
+        # The null space is only nearly so. A long move along it would swamp a weak direction's fit.
+        moved = (sizes[:, None] * (vectors.T @ (scale * shortening))).norm(dim=0)
+        kept -= shortening * (moved < HARMLESS * sizes[:rank])
     basis = design.zeros(design.n_features, rank)
     basis[live] = kept
     inverse = Spectral(basis, values[:, None])

@@ -1,5 +1,6 @@
 """Running a backbone over a loader once."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,17 @@ from torch import nn
 from torch_aihs.display.messages import Doubts
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.extraction import fingerprints
-from torch_aihs.extraction.batches import Unpack
+from torch_aihs.extraction.batches import Batch, Reader, Unpack
 from torch_aihs.extraction.layers import Layers, checked_request
+from torch_aihs.extraction.loaders import Whole
+from torch_aihs.extraction.survey import survey
 from torch_aihs.features import folder as folders
 from torch_aihs.features import settings
 from torch_aihs.features.contents import Contents
 from torch_aihs.features.feature_set import FeatureSet, set_of
 from torch_aihs.features.folder import Folder
 from torch_aihs.features.journal import Journal
-from torch_aihs.features.loading import Loading
+from torch_aihs.features.loading import Loading, require_batches
 from torch_aihs.features.settings import PoolOption, Settings
 from torch_aihs.inputs.options import require_choice
 from torch_aihs.kernels.modes import untraced
@@ -107,6 +110,24 @@ class FeatureExtractor:
             f"{name}={value!r}" for name, value in self._settings.described().items() if value
         ]
         return f"FeatureExtractor({type(self._settings.backbone).__name__}, {', '.join(options)})"
+
+
+def preview(
+    extractor: FeatureExtractor, loader: Iterable[Any]
+) -> tuple[Iterable[Any], Batch, tuple[int, ...]]:
+    """Return the loader, still whole, its first batch, and the grid of its one layer's tokens."""
+    own = extractor._settings
+    require_batches(loader)
+    with torch.random.fork_rng(devices=[]):
+        batches = iter(Whole(loader).batches)
+        first = next(batches, None)
+    if first is None:
+        raise ValueError("loader gave no examples. Pass one that is not used up.")
+    reader = Reader(loader, extractor._unpack, own.tokenized, own.backbone, lambda _: None, False)
+    batch = reader(first)
+    found = survey(own.blank_extractor(), batch.inputs, batch.n_examples, reader.collated)
+    (grid,) = found.findings.grids.values()
+    return itertools.chain([first], batches) if batches is loader else loader, batch, grid
 
 
 def _into_folder(

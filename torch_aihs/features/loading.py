@@ -110,7 +110,7 @@ class Loading:
         reader = self.reader_of(loader, whole.may_repeat)
         self.extractor.say = say
         with ranks.together(), self._in_step():
-            _require_batches(loader)
+            require_batches(loader)
             declared = declarations.class_names(loader)
             self._read(whole.batches, reader)
             features = (self.journal or self._features).finish()
@@ -356,7 +356,7 @@ def _length_of(loader: object) -> int | None:
         return None
 
 
-def _require_batches(loader: object) -> None:
+def require_batches(loader: object) -> None:
     if not yields_batches(loader):
         raise TypeError(
             f"loader must yield batches, and {type(loader).__name__} does not. "

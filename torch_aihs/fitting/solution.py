@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_aihs.display.table import Row, facts_as_html
 from torch_aihs.inputs.arrays import ArrayLike, as_features
 from torch_aihs.inputs.columns import Names, matched
 from torch_aihs.solvers.report import Report
@@ -53,6 +54,14 @@ class Solution:
         else:
             values = x @ coef + intercept[..., None, :]
         return values[..., 0] if self._is_vector else values
+
+    def _repr_html_(self) -> str:
+        tensors = {"coef": self.coef, "intercept": self.intercept}
+        facts: Row = {
+            name: f"shape {tuple(own.shape)}, {own.dtype}, on {own.device}"
+            for name, own in tensors.items()
+        }
+        return facts_as_html(facts | self.report._facts())
 
 
 def without_target_axis(solution: Solution) -> Solution:

@@ -120,7 +120,8 @@ def _check_labels(y: Tensor, n_classes: int) -> Tensor:
         row = int(((labels < 0) | (labels >= n_classes)).nonzero()[0])
         raise ValueError(
             f"y has the class index {int(labels[row])} at row {row}, but out_features={n_classes} "
-            f"allows 0 to {n_classes - 1}. Renumber the classes, or drop the unlabelled rows."
+            f"allows 0 to {n_classes - 1}. Renumber the classes, or drop the unlabelled rows. "
+            "For a stream's new classes, call add_outputs first."
         )
     return labels
 

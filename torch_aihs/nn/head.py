@@ -42,6 +42,7 @@ class Head(nn.Linear):
     ) -> None:
         n_alphas = 1 if isinstance(alpha, int | float) else out_features  # one number needs no list
         check_alpha_and_solver(loss, alpha, solver, n_alphas)
+        require_constant(alpha)
         super().__init__(in_features, out_features, bias, device, dtype)
         # An nn.Parameter would join the state_dict, which must stay that of nn.Linear.
         self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha
@@ -51,6 +52,20 @@ class Head(nn.Linear):
     def extra_repr(self) -> str:
         text = f"{super().extra_repr()}, alpha={self.alpha!r}"
         return text if self.solver is None else f"{text}, solver={self.solver}"
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        parameters = self.named_parameters(recurse=False)
+        given = [(own, state[prefix + name]) for name, own in parameters if prefix + name in state]
+        is_changed = not all(_are_equal(own, loaded) for own, loaded in given)
+        n_errors = len(others[-1])
+        super()._load_from_state_dict(state, prefix, *others)
+        has_failed = len(others[-1]) > n_errors and not any(_are_equal(*pair) for pair in given)
+        if given and not has_failed:
+            self._note_load(is_changed)
+
+    def _note_load(self, is_changed: bool) -> None:
+        """Drop what told of other weights than the loaded ones."""
+        self.report = vars(self).pop("_awaited_report", None if is_changed else self.report)
 
     def _options(
         self,
@@ -67,6 +82,7 @@ class Head(nn.Linear):
         weight = self.weight
         with ranks.together():
             self._require_plain()
+            require_constant(alpha)
             require_room(d, k, 1, weight.device, isinstance(alpha, AlphaSearch))
             options = check_options(
                 loss,
@@ -135,6 +151,25 @@ class Head(nn.Linear):
         with torch.inference_mode(False):
             fresh = torch.empty(values.shape, dtype=values.dtype, device=parameter.device)
             setattr(self, name, nn.Parameter(fresh.copy_(values), parameter.requires_grad))
+
+
+def require_constant(alpha: Alpha) -> None:
+    if isinstance(alpha, Tensor) and alpha.requires_grad:
+        raise ValueError(
+            "alpha requires a gradient, but a head's weights are parameters, through which none "
+            "flows. To learn alpha, call lstsq(x, y, alpha=alpha). Otherwise pass alpha.detach()."
+        )
+
+
+def _are_equal(own: Tensor, loaded: object) -> bool:
+    if not isinstance(loaded, Tensor) or own.is_meta or loaded.is_meta:
+        return False
+    return torch.equal(own, loaded.to(own))
+
+
+def await_report(head: Head, report: Report | None) -> None:
+    """Give `head` the report of the weights that are about to be loaded into it."""
+    vars(head).update(report=report, _awaited_report=report)
 
 
 def set_solution(head: Head, solution: Solution) -> None:

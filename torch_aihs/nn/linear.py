@@ -16,15 +16,20 @@ from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.fitting.options import Alpha, Loss, Options, Validation
 from torch_aihs.fitting.path import fit
 from torch_aihs.fitting.solution import Solution
-from torch_aihs.inputs.arrays import ArrayLike
-from torch_aihs.inputs.columns import Columns
+from torch_aihs.fitting.uncertainty import Uncertainty
+from torch_aihs.inputs.arrays import ArrayLike, as_features
+from torch_aihs.inputs.columns import Columns, matched
 from torch_aihs.inputs.data import check_data, split_batch, yields_batches
 from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import require_integer
 from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import isolated, untraced
+from torch_aihs.kernels.precision import float64_device, solving_dtype
+from torch_aihs.kernels.transfer import moved
 from torch_aihs.nn.head import Head
+from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.refusals import require_room
+from torch_aihs.rows.statistics import StreamedDesign
 from torch_aihs.rows.stream import Stream
 from torch_aihs.solvers import Solver
 
@@ -44,6 +49,8 @@ class _Memory(NamedTuple):
     stream: Stream | None = None
     weights: _Weights = _Weights.IN_STEP
     is_shared: bool = False  # whether the last solve counted other ranks' statistics too
+    is_restored: bool = False  # whether the statistics were just loaded, and await their weights
+    uncertainty: Uncertainty | None = None  # a cache
 
 
 _UNKEPT_ROWS = {
@@ -52,7 +59,7 @@ _UNKEPT_ROWS = {
         "from them, use fit(batches), as in fit([(x, y)]). To start afresh, call reset() first."
     ),
     _Weights.LOADED: (
-        "load_state_dict() gave the head no statistics, so more rows would replace the "
+        "load_state_dict() left the head no statistics, so more rows would replace the "
         "rows behind its weights. To carry on from them, call load_statistics_dict() too. To "
         "start afresh, call reset() first."
     ),
@@ -181,7 +188,8 @@ class AoptIHSLinear(Head):
                     "floats."
                 )
             if stream is not None:
-                changes["_memory"] = self._memory._replace(stream=stream.with_more_targets(int(n)))
+                wider = stream.with_more_targets(int(n))
+                changes["_memory"] = self._memory._replace(stream=wider, uncertainty=None)
             for name, old in self.named_parameters(recurse=False):
                 values = torch.cat([old, old.new_zeros((n, *old.shape[1:]))])
                 changes[name] = nn.Parameter(values, old.requires_grad)
@@ -250,19 +258,74 @@ class AoptIHSLinear(Head):
         """Replace the statistics with saved ones. The weights change only at `solve`."""
         with self._lock(), isolated(self.weight.device):
             self._set_stream(Stream.from_state(statistics, self.in_features, self.out_features))
+            self._memory = self._memory._replace(is_restored=True)
         return self
 
+    @untraced
+    def predict_std(self, x: ArrayLike) -> Tensor:
+        """Return the standard deviation of a new observation about each prediction.
+
+        It counts the noise, which is taken to be even, and the doubt of the weights, with `alpha`
+        as a normal prior. The head must have solved its statistics, as after `fit(batches)`.
+        """
+        with self._lock(), isolated(self.weight.device):
+            stream, uncertainty = self._uncertainty()
+        x = as_features(matched("x", stream.columns.x, x)).detach().to_dense()
+        if x.shape[-1:] != (self.in_features,):
+            raise ValueError(f"x has shape {tuple(x.shape)}. Give it {self.in_features} columns.")
+        device = float64_device(self.weight.device)
+        size = budget_of(device).piece_values // self.in_features + 1
+        with isolated(self.weight.device):
+            blocks = x.reshape(-1, self.in_features).split(size)
+            std = torch.cat([uncertainty.std(rows.to(device).double()) for rows in blocks])
+        return moved(std, self.weight).view(*x.shape[:-1], self.out_features)
+
+    def _uncertainty(self) -> tuple[Stream, Uncertainty]:
+        memory = self._memory
+        stream = memory.stream
+        if stream is None:
+            raise ValueError(
+                "predict_std needs the statistics of the rows, which only a stream keeps. Fit with "
+                "fit([(x, y)]), or call load_statistics_dict() and solve()."
+            )
+        if memory.is_shared:
+            raise ValueError(
+                "predict_std cannot reach the other ranks' statistics. merge() their heads into "
+                "one, and solve() that."
+            )
+        if memory.weights is _Weights.BEHIND or self.report is None:
+            raise ValueError("predict_std needs weights that solve the statistics. Call solve().")
+        uncertainty = memory.uncertainty
+        if uncertainty is None or uncertainty.device != float64_device(self.weight.device):
+            dtype = solving_dtype(self.weight.dtype)
+            statistics = stream.statistics(self.weight.device)
+            design = StreamedDesign(statistics, dtype, self.bias is not None, Ranks())
+            alphas = torch.as_tensor(self.report.alpha, dtype=torch.float64, device="cpu")
+            if alphas.numel() not in (1, self.out_features):
+                raise ValueError("The new outputs have no alpha yet. Call solve().")
+            uncertainty = Uncertainty(design, alphas.expand(self.out_features))
+            self._memory = memory._replace(uncertainty=uncertainty)
+        return stream, uncertainty
+
     def forward(self, input: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and self._memory.weights is _Weights.BEHIND:
-            warn_at_caller("The weights do not reflect the latest updates. Call solve() first.")
+        if not torch.jit.is_scripting():  # type: ignore[attr-defined]
+            self._warn_if_behind()
         return nn.functional.linear(input, self.weight, self.bias)
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        super()._load_from_state_dict(state, prefix, *others)
-        if f"{prefix}weight" in state:
-            has_statistics = self._memory.stream is not None
-            weights = _Weights.IN_STEP if has_statistics else _Weights.LOADED
-            self._memory = self._memory._replace(weights=weights)
+    @torch.jit.unused
+    def _warn_if_behind(self) -> None:
+        if not torch.compiler.is_compiling() and self._memory.weights is _Weights.BEHIND:
+            warn_at_caller("The weights do not reflect the latest updates. Call solve() first.")
+
+    def _note_load(self, is_changed: bool) -> None:
+        super()._note_load(is_changed)
+        with self._lock():
+            memory = self._memory
+            if memory.is_restored:
+                self._memory = _Memory(memory.stream)
+                self.report = None
+            elif is_changed or memory.stream is None or memory.weights is _Weights.BEHIND:
+                self._memory = _Memory(None, _Weights.LOADED)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """Solve first, or the saved weights would leave out the latest updates."""
@@ -285,7 +348,7 @@ class AoptIHSLinear(Head):
         return _LOCKS.setdefault(self, threading.RLock())
 
     def _set_stream(self, stream: Stream) -> None:
-        self._memory = self._memory._replace(stream=stream, weights=_Weights.BEHIND)
+        self._memory = _Memory(stream, _Weights.BEHIND, self._memory.is_shared)
 
     def _empty_stream(self) -> Stream:
         return Stream(self.in_features, self.out_features)

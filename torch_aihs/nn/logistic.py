@@ -1,6 +1,6 @@
 """A logistic regression layer that solves its own weights."""
 
-from typing import Self
+from typing import NoReturn, Self
 
 import torch
 
@@ -52,7 +52,7 @@ class AoptIHSLogistic(Head):
     def fit(
         self,
         x: ArrayLike,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         *,
         validation: Validation | None = None,
@@ -74,11 +74,23 @@ class AoptIHSLogistic(Head):
             process_group: The ranks among which the rows are shared. Every one must call `fit`.
             progress: Whether a fit that takes seconds may show a progress bar.
         """
+        if y is None:
+            raise TypeError(
+                "y is missing. A logistic fit revisits its rows, so it cannot stream batches. Call "
+                "fit(x, y), or LinearProbe(nn.Identity(), loss='logistic').fit(loader)."
+            )
         loss = _loss_of(self.out_features, self.multilabel)
         ranks = Ranks(process_group)
         options = self._options(loss, self.alpha, validation, Columns.of(x, y), ranks, progress)
         self._fit_rows(x, y, sample_weight, groups, options)
         return self
+
+    def predict_std(self, x: ArrayLike) -> NoReturn:
+        """Refuse, since only a least-squares head that keeps its statistics has one."""
+        raise ValueError(
+            "A logistic head keeps no statistics, and its doubt is in its probabilities. For an "
+            "amount's standard deviation, fit an AoptIHSLinear with fit([(x, y)])."
+        )
 
     def extra_repr(self) -> str:
         text = super().extra_repr()

@@ -30,6 +30,7 @@ from torch_aihs.inputs.errors import naming
 from torch_aihs.inputs.options import checked_device, require_choice, require_integer
 from torch_aihs.kernels.interrupts import completely
 from torch_aihs.kernels.modes import untraced
+from torch_aihs.nn.head import require_constant
 from torch_aihs.nn.linear import AoptIHSLinear
 from torch_aihs.nn.logistic import AoptIHSLogistic
 from torch_aihs.probing import (
@@ -135,6 +136,7 @@ class LinearProbe(nn.Module):
         # Now, not after the backbone's pass. How many targets there are is not yet known.
         n_alphas = math.prod(np.shape(alpha))  # type: ignore[arg-type]
         check_alpha_and_solver(loss_of(loss, task), alpha, solver, n_alphas)
+        require_constant(alpha)
 
         self.backbone = backbone
         self.alpha = alpha.detach() if isinstance(alpha, Tensor) else alpha

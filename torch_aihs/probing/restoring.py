@@ -17,6 +17,7 @@ from torch_aihs.extraction.pooling import Pools, each_of
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.rerooting import Rerooting
 from torch_aihs.features.settings import Settings
+from torch_aihs.nn.head import await_report
 from torch_aihs.probing import record
 from torch_aihs.probing.fitted import Fitted, Record, key_of
 from torch_aihs.probing.readout import TASK_CODES, Readout, Recipe
@@ -60,7 +61,7 @@ def ready_for(state: dict[str, Tensor], prefix: str, loader: Loader) -> Fitted:
         if readout is not None:
             readouts[layer] = readout
         if readout is not None and readout is not old:
-            readout.head.report = stored.reports.get(layer)
+            await_report(readout.head, stored.reports.get(layer))
             readout.keep(stored.scores.get(layer))
     fitted = Fitted(readouts, saved)
     fitted.is_loaded = True

@@ -1,7 +1,9 @@
 """What a fit says about itself."""
 
+import collections
 import contextlib
 import contextvars
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.display.table import Row, Table, facts_as_html
 from torch_aihs.kernels import native
 from torch_aihs.planning.budget import budget_of
 from torch_aihs.planning.plan import Plan
@@ -70,6 +73,22 @@ class AlphaCurve:
         label = f"{self.scoring.replace('_', ' ')}, by {self.method}"
         return draw_alpha_curve(axes, self.alphas, self.scores, self.chosen, label)
 
+    def _repr_html_(self) -> str:
+        title = f"{self.scoring.replace('_', ' ')}, by {self.method}"
+        counts = collections.Counter(self.chosen)
+        rows: list[Row] = [
+            {"alpha": f"{alpha:.3g}", title: f"{score:.5g}", "chosen": _times(counts, alpha)}
+            for alpha, score in zip(
+                self.alphas.tolist(), self.scores.nanmean(1).tolist(), strict=True
+            )
+        ]
+        return Table(rows)._repr_html_()
+
+
+def _times(counts: collections.Counter[float], alpha: float) -> str:
+    count = sum(n for own, n in counts.items() if math.isclose(own, alpha))
+    return "" if not count else "yes" if counts.total() == 1 else f"by {count:,} targets"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
@@ -121,7 +140,20 @@ class Report:
     def __repr__(self) -> str:
         plan = [] if self.plan is None else [f"plan: {self.plan}"]
         lines = [self._outcome(), self._work(), *plan, self._preconditioner(), self._penalty()]
-        return "\n  ".join([*lines, *self.notes])
+        return "Report: " + "\n  ".join([*lines, *self.notes])
+
+    def _repr_html_(self) -> str:
+        return facts_as_html(self._facts())
+
+    def _facts(self) -> Row:
+        return {
+            "outcome": self._outcome(),
+            "work": self._work(),
+            "plan": self.plan,
+            "rows": self._preconditioner(),
+            "penalty": self._penalty(),
+            "notes": " ".join(self.notes),
+        }
 
     def _outcome(self) -> str:
         verdict = "converged" if self.converged else "not converged"
@@ -130,7 +162,7 @@ class Report:
         scope = "estimated, worst target"
         if is_logistic and self.error.numel() == 1:
             scope = "estimated"
-        return f"Report: {verdict}, {measure} {float(self.error.max()):.1e} ({scope})"
+        return f"{verdict}, {measure} {float(self.error.max()):.1e} ({scope})"
 
     def _work(self) -> str:
         work = f"iterations {self.iterations}, passes {self.passes}"
