@@ -63,7 +63,7 @@ def test_a_fit_at_a_fixed_alpha(tf32):
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_solve_of_a_default_probe(monkeypatch, tf32):
     (x, labels, _), solve = features(), layers.fit_readouts
-    with pretending("cuda", tf32=tf32) as counts:
+    with simulating("cuda", tf32=tf32) as counts:  # an H100 needs float64 at this condition number
         batches = list(zip(x.to("cuda").split(10_000), labels.split(10_000), strict=True))
 
         def counted(*arguments):

@@ -150,4 +150,4 @@ def test_nearly_singular_features_fit_about_as_well_as_by_gelsd(
     theirs = centred @ torch.linalg.lstsq(centred, targets, driver="gelsd").solution - targets
     ours = lstsq(x, y, fit_intercept=bias).predict(x) - y
     # The two may disagree on one direction at the cutoff.
-    assert ours.norm() < 1.5 * theirs.norm() + 1e-4 * y.norm()
+    assert ours.norm() < 1.5 * theirs.norm() + 1e-5 * y.norm()

@@ -11,9 +11,18 @@ from torch import Tensor
 
 from torch_aihs.factors.base import EPS, Preconditioner, Triangular, for_each_alpha
 from torch_aihs.factors.conditioning import conditioning_of
-from torch_aihs.factors.rank import count_above, pseudo_inverse, rank_cutoff, svd, units_of
+from torch_aihs.factors.rank import (
+    HARMLESS,
+    count_above,
+    pseudo_inverse,
+    rank_cutoff,
+    svd,
+    units_of,
+)
 from torch_aihs.rows.dense import triangle_of
 from torch_aihs.rows.stored import StoredDesign
+
+_HARMLESS_IN_CUTOFFS = 1e7
 
 
 def by_qr(design: StoredDesign, alphas: list[float]) -> Preconditioner:
@@ -55,4 +64,6 @@ def _by_svd(design: StoredDesign, upper: Tensor, scale: Tensor) -> Preconditione
     spectrum = design.read(values)
     cutoff = rank_cutoff(design, 0, max(spectrum, default=0.0))
     rank = count_above(spectrum, cutoff)
-    return pseudo_inverse(design, right.T, values**2, rank, live, scale[live], cutoff)
+    # An SVD resolves the null space, so in float64 a harmless change can be far smaller.
+    harmless = min(HARMLESS, _HARMLESS_IN_CUTOFFS * cutoff)
+    return pseudo_inverse(design, right.T, values**2, rank, live, scale[live], cutoff, harmless)

@@ -101,6 +101,7 @@ def pseudo_inverse(
     live: Tensor,
     scale: Tensor,
     cutoff: float,
+    harmless: float = HARMLESS,
 ) -> Spectral:
     """Invert from the scaled matrix's eigenvectors. Those beyond `rank` span its null space."""
     sizes = values.clamp(min=0).sqrt()
@@ -116,7 +117,7 @@ def pseudo_inverse(
         shortening = null @ torch.linalg.solve(null.T @ null, null.T @ kept)
         # The null space is only nearly so. A long move along it would swamp a weak direction's fit.
         moved = (sizes[:, None] * (vectors.T @ (scale * shortening))).norm(dim=0)
-        kept -= shortening * (moved < HARMLESS * sizes[:rank])
+        kept -= shortening * (moved < harmless * sizes[:rank])
     basis = design.zeros(design.n_features, rank)
     basis[live] = kept
     inverse = Spectral(basis, values[:, None])
