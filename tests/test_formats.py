@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from tests.reference import F64, assert_near
-from torch_aihs import AoptIHSLinear, FeatureSet, LinearProbe, SweepResult
+from torch_aihs import AoptIHSLinear, FeatureSet, LinearProbe, Pixels, SweepResult
 from torch_aihs.extraction import fingerprints
 
 
@@ -157,6 +157,17 @@ def test_a_probes_record_version_4():
     table = nn.Embedding.from_pretrained(torch.arange(12.0).view(3, 4))
     probe = loaded_with(fields, nn.Sequential(table, nn.Tanh()), "at_1/head1of2")
     assert probe.predict(torch.tensor([[1, 2, 0]])).tolist() == [8 + 9]
+
+
+def test_a_dense_probes_record_version_4():
+    site = {"module": "", "is_input": False, "head": None, "layout": [4, 0, 1]}
+    reading = {"sites": {"": site}, "request": [""], "patches": [None, 0]}
+    pixels = {"per_image": 8, "ignore": 0.0, "seed": 1, "patch": None, "leading": None}
+    fields = {"format_version": 4, "reading": reading, "pool": "pixels", "pixels": pixels}
+    probe = loaded_with(fields, nn.AvgPool2d(2))
+    assert probe.pool == Pixels(8, ignore=0, seed=1)
+    image = torch.tensor([0.0, 0, 2, 2]).expand(1, 2, 2, 4)
+    assert_near(probe.predict(image), [[[0, 1, 3, 4]] * 2], 1e-6)
 
 
 def test_statistics_version_1_with_the_squares_of_the_weights():
