@@ -201,7 +201,7 @@ def folders(world):
     changed = [(x[:3], list(names[:3]))] if rank == size - 1 else loader
     with pytest.raises(ValueError, match=r"other inputs|fewer batches"):
         extractor.extract(changed, folder, process_group=world)
-    with pytest.raises(ValueError, match=r"number of ranks|fewer batches"):
+    with pytest.raises(ValueError, match="number of ranks"):
         extractor.extract([(x, list(names))], folder)
 
 

@@ -29,9 +29,9 @@ def launch(scenario, size, folder):
 @pytest.mark.parametrize(
     ("scenario", "size"),
     [
-        ("agreement", 2),
+        ("agreement", 3),  # one of which has no rows
         ("faults", 3),
-        pytest.param("agreement", 3, marks=pytest.mark.slow),
+        pytest.param("agreement", 2, marks=pytest.mark.slow),
         pytest.param("faults", 2, marks=pytest.mark.slow),
     ],
 )

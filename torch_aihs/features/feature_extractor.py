@@ -144,6 +144,8 @@ def _into_folder(
                 raise journal.refusal("a call with another function as pool")
             if begun and finished:  # its plan has all that the later batches showed
                 journal.source = finished.source
+            elif finished and len(finished.rows):  # a rank without rows never began a journal
+                raise journal.absence(ranks.size)
         loading.journal = journal
         contents = loading.collect(loader)
         if claim is not None:

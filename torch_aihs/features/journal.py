@@ -135,12 +135,16 @@ class Journal:
             "or delete this one. FeatureSet.open reads a finished one as it is."
         )
 
+    def absence(self, n_ranks: int) -> ValueError:
+        """Say why a finished folder has rows for this rank, but no journal of them."""
+        if folders.part_of(self._folder, n_ranks).is_dir():
+            return self.refusal("a call with a larger number of ranks")
+        return self._damaged("is missing or empty, as it is where a FeatureSet was saved")
+
     def _read(self) -> None:
         # A line that lacks its newline was cut short.
         lines = self._path.read_bytes().split(b"\n")[:-1] if self._path.is_file() else []
         if len(lines) < 2:
-            if self._is_finished:
-                raise self._damaged("is missing or empty, as it is where a FeatureSet was saved")
             return
         with manifest.understanding(self._path, self._damaged):
             header = json.loads(lines[0])
