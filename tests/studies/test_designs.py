@@ -72,6 +72,27 @@ def test_folds_keep_groups_and_copies_whole(folds, are_named):
     assert row["high"] - row["low"] > 0.3
 
 
+def test_a_shuffling_splitter_may_not_part_copies():
+    rows = torch.arange(160) % 20
+    features = FeatureSet(torch.randn(20, 30)[rows], torch.randperm(20)[rows] % 2)
+    shuffled = KFold(4, shuffle=True, random_state=0)
+    with pytest.raises(ValueError, match="by a fit of their copies"):
+        run(features, folds=shuffled)
+    assert run(features, folds=shuffled, check=False).rows[0]["score"] > 0.9  # of random labels
+
+    x, y = amounts(400)
+    x[-1], y[-1] = x[0], y[0]
+    assert run(FeatureSet(x, y), folds=KFold(4)).rows[0]["n_test"] == 400
+
+
+def test_a_splitter_may_cut_a_series_only_into_stretches():
+    walks = torch.randn(400, 31, dtype=torch.float64).cumsum(0)
+    features = FeatureSet(walks[:, 1:], walks[:, 0])
+    with pytest.raises(ValueError, match="neighbours in a series"):
+        run(features, folds=KFold(4, shuffle=True, random_state=0))
+    assert run(features, folds=KFold(4)).rows[0]["n_test"] > 300
+
+
 def test_a_fold_chooses_its_alpha_without_the_rows_that_it_scores():
     x, y = amounts()
     pairs = list(KFold(3).split(x))

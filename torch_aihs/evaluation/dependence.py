@@ -23,17 +23,28 @@ class Grouping(NamedTuple):
         ids: That of each local row, or None if all are independent.
         notes: For the report.
         is_exposed: Marks the rows, through all the ranks, that have near copies in another group.
+        copies: Each local row's first copy, if any row is repeated.
     """
 
     ids: Tensor | None
     notes: tuple[str, ...] = ()
     is_exposed: Tensor | None = None
+    copies: Tensor | None = None
 
     def may_score(self, rows: Tensor) -> Tensor:
         """Mark those of these held-out rows that may count in a score that is reported."""
         if self.is_exposed is None:
             return torch.ones_like(rows, dtype=torch.bool)
         return ~self.is_exposed[rows]
+
+    def given_away(self, is_fitted: Tensor) -> Tensor:
+        """Mark the local rows that have a fitted copy, or lie between fitted rows of a series."""
+        marked = torch.zeros_like(is_fitted)
+        if self.is_exposed is not None:
+            marked[1:-1] = is_fitted[:-2] & is_fitted[2:]
+        if self.copies is not None:
+            marked |= torch.isin(self.copies, self.copies[is_fitted])
+        return marked
 
 
 def find_groups(data: Data, layers: Iterable[Tensor], ranks: Ranks) -> Grouping:
@@ -57,9 +68,10 @@ def find_groups(data: Data, layers: Iterable[Tensor], ranks: Ranks) -> Grouping:
 
     is_first = first == numbers
     notes = () if is_first.all() else (_REPEATED,)
+    copies = first[local] if notes else None
     if not memory:
-        return Grouping(first[local] if notes else None, notes)
+        return Grouping(copies, notes, copies=copies)
     everyone = ranks.gather(blocks_of(data.y.cpu()[is_first[local]], memory))
     among_firsts = (is_first.cumsum(0) - 1)[first]
     blocks, is_exposed = (torch.cat(parts)[among_firsts] for parts in zip(*everyone, strict=True))
-    return Grouping(blocks[local], (*notes, _SERIES), is_exposed)
+    return Grouping(blocks[local], (*notes, _SERIES), is_exposed, copies)

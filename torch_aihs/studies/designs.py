@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE
 from torch_aihs.evaluation import quotas
+from torch_aihs.evaluation.dependence import Grouping
 from torch_aihs.evaluation.splits import Split
 from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.evaluation.task import Task
@@ -20,6 +21,9 @@ from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.layers import Training
 from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import targets_of
+
+# A few copies may cross the user's folds, since they move a score by no more than their share.
+_MOST_GIVEN_AWAY = 0.02
 
 
 class Test(NamedTuple):
@@ -64,7 +68,7 @@ def given_test(contents: Contents, trained: Trained, check: bool, say: Say) -> T
     return test._replace(groups=Splitter(data, ALONE, layers=_layers_of(rows)).grouping.ids)
 
 
-def own_splits(whole: Training, folds: Any, say: Say) -> tuple[list[Training], Test]:
+def own_splits(whole: Training, folds: Any, check: bool, say: Say) -> tuple[list[Training], Test]:
     """Hold out each fold, or with none, a quarter. Every part keeps the groups of any layer."""
     rows = whole.examples
     data = targets_of(whole.task, rows, ALONE)
@@ -78,7 +82,9 @@ def own_splits(whole: Training, folds: Any, say: Say) -> tuple[list[Training], T
         splits = splitter.hold_out(quotas.SWEEP).splits[:1] or [nothing]
     else:
         splits = splitter.requested(whole.with_own_rows(folds)).splits
-        _require_apart(splits, rows.groups)
+        _require_scored_once(splits)
+        if check and not isinstance(folds, int):
+            _require_apart(splits, rows.groups, splitter.grouping, len(rows.y))
 
     trainings = []
     scored = []
@@ -99,22 +105,36 @@ def own_splits(whole: Training, folds: Any, say: Say) -> tuple[list[Training], T
     return [training for training, _ in pairs], _test_of(pieces, trained_of(whole), False, say)
 
 
-def _require_apart(splits: list[Split], groups: Tensor | None) -> None:
+def _require_scored_once(splits: list[Split]) -> None:
     tests = torch.cat([split.test for split in splits])
     if len(tests.unique()) < len(tests):
         raise ValueError(
             "folds scores some rows several times, and a sweep counts each row once. Pass folds "
             "whose test rows do not overlap, such as a number of them."
         )
-    for number, split in enumerate(splits if groups is not None else []):
-        assert groups is not None
-        is_test = torch.zeros_like(groups, dtype=torch.bool).index_fill_(0, split.test, True)
-        fitted = groups[~is_test if split.train is None else split.train]
-        if torch.isin(groups[split.test], fitted).any():
+
+
+def _require_apart(
+    splits: list[Split], groups: Tensor | None, found: Grouping, n_rows: int
+) -> None:
+    """Refuse the user's splits if they cut through the groups that were given, or found."""
+    rows = torch.arange(n_rows, device="cpu")
+    given_away = []
+    for number, (train, test) in enumerate(splits):
+        is_fitted = ~torch.isin(rows, test) if train is None else torch.isin(rows, train)
+        given_away.append(found.given_away(is_fitted)[test])
+        if groups is not None and torch.isin(groups[test], groups[is_fitted]).any():
             raise ValueError(
                 f"Split {number} of folds has a group or an example on both sides, so its score "
                 "would be too good. Pass a number of folds, or a splitter such as GroupKFold."
             )
+    share = float(torch.cat(given_away).double().mean())
+    if share > _MOST_GIVEN_AWAY:
+        raise ValueError(
+            f"folds scores {share:.0%} of its rows by a fit of their copies, or of neighbours in a "
+            "series, so the score would be too good. Pass a number of folds, which keeps such rows "
+            "together. To allow it, pass check=False."
+        )
 
 
 def _test_of(parts: list[Contents], trained: Trained, check: bool, say: Say) -> Test:

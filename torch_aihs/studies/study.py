@@ -82,7 +82,7 @@ class Study:
         self._tests: dict[str, Test] = {}
         if not tests:
             self._trainings, self._tests[""] = designs.own_splits(
-                self._whole, options.folds, doubts.say
+                self._whole, options.folds, options.check, doubts.say
             )
         self._trained = [designs.trained_of(training) for training in self._trainings]
         for name, contents in tests.items():
