@@ -4,9 +4,10 @@ import pytest
 import torch
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
+from torch import nn
 
 from tests import simulations
-from tests.probing.helpers import blobs, probe_of
+from tests.probing.helpers import Lambda, blobs, probe_of
 from tests.reference import assert_near
 from torch_aihs import FeatureSet
 
@@ -65,6 +66,17 @@ def test_a_threshold_from_given_negatives_is_their_order_statistic():
     for words, call in refusals.items():
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_padding_is_no_negative():
+    embedding = nn.Embedding(30, 6)
+    backbone = Lambda(lambda parts, ids, attention_mask: parts[0](ids), embedding)
+    ids = torch.randint(1, 30, (40, 12))
+    mask = torch.arange(12) < torch.arange(40)[:, None] % 4 + 2
+    batch = {"ids": ids * mask, "attention_mask": mask.long()}
+    probe = probe_of(backbone, pool="tokens").fit([batch | {"labels": ids % 2}])
+    chances = probe.predict_proba(batch)[mask][:, 1].sort().values
+    assert_near(probe.threshold(0.2, batch), chances[-28], 1e-6)  # of 140
 
 
 def test_each_label_has_its_own_threshold():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_aihs.display.messages import warn_at_caller
+from torch_aihs.extraction.alignment import shape_of
 from torch_aihs.extraction.calls import form_of
 from torch_aihs.extraction.extractor import Extractor, averaged
 from torch_aihs.extraction.origin import Origin
@@ -52,6 +53,18 @@ def maps_of(inputs: Any, fitted: Fitted, settings: Settings) -> ByLayer | None:
         return None
     extractor = planned_extractor(record.origin, fitted.remedies, settings)
     return None if extractor is None else extractor(inputs)[0]
+
+
+def without_padding(inputs: Any, fitted: Fitted, settings: Settings) -> Any:
+    """Return the set of a batch's real tokens, if the probe reads tokens. Or else the inputs."""
+    origin = fitted.required_record().origin
+    extractor = planned_extractor(origin, fitted.remedies, settings)
+    if extractor is None or origin.pool != "tokens" or isinstance(inputs, FeatureSet):
+        return inputs
+    by_layer, views = extractor(settings.tokenized(inputs))
+    real = shape_of(by_layer, views).real
+    rows = origin.arranged({name: own.values.flatten(0, -2) for name, own in by_layer.items()})
+    return FeatureSet(rows) if real is None else FeatureSet(rows)[real]
 
 
 def planned_extractor(

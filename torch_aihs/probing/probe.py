@@ -327,7 +327,8 @@ class LinearProbe(nn.Module):
         if isinstance(negatives, FeatureSet) and self.check:
             sets.require_new_negatives(contents_of(negatives), fitted)
         if negatives is not None:
-            outputs = self._logits(_only(negatives, {}), Readout.probabilities)
+            rows = predicting.without_padding(_only(negatives, {}), fitted, self._settings())
+            outputs = self._logits(rows, Readout.probabilities)
         readouts = fitted.by_layer().items()
         return self._result(
             {name: decisions.threshold(own, fpr, outputs.get(name)) for name, own in readouts}
