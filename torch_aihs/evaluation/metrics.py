@@ -236,9 +236,8 @@ def _roc(chances: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor] | 
     # The odds still order the rows where the larger probability has been rounded to 1.
     odds = chances[:, classes[1]].double() / chances[:, classes[0]]
     thresholds, steps = odds.unique(return_inverse=True)
-    return _sums(weight * y, steps, len(thresholds)), _sums(
-        weight * (1 - y), steps, len(thresholds)
-    )
+    n_steps = len(thresholds)
+    return _sums(weight * y, steps, n_steps), _sums(weight * (1 - y), steps, n_steps)
 
 
 def _recall_at(rate: float, chances: Tensor, y: Tensor, weight: Tensor) -> Tensor:

@@ -111,7 +111,6 @@ def _chance_of_a_match(x: Tensor, rows: Tensor, ranks: Ranks) -> float:
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_COMPARED_ROWS]]
     pilot = torch.cat(ranks.gather(rows_of(x, rows).cpu().double()))
     ordered = pilot.T.sort().values.contiguous()
-    matches = torch.searchsorted(ordered, ordered, right=True) - torch.searchsorted(
-        ordered, ordered
-    )
+    starts = torch.searchsorted(ordered, ordered)
+    matches = torch.searchsorted(ordered, ordered, right=True) - starts
     return float((matches.sum(1).double() / len(pilot) ** 2).prod())

@@ -18,7 +18,7 @@ from torch_aihs.inputs.data import check_data, require_finite
 from torch_aihs.inputs.options import check_alpha
 from torch_aihs.kernels.modes import isolated
 from torch_aihs.kernels.precision import solving_dtype
-from torch_aihs.linalg.stopping import DEFAULT_TOL
+from torch_aihs.linalg.stopping import DEFAULT_TOL, Status
 from torch_aihs.solvers import Solver
 from torch_aihs.tuning.search import AlphaSearch
 
@@ -183,13 +183,8 @@ def _arrival(run: Trace, points: list[Any], tol: float) -> Row:
     met = next((point for point in points if point["error"] <= tol), None)
     if met is not None:
         return {"steps to tol": met["step"], "seconds to tol": met["seconds"], "why not": None}
-    why = "returned short of it"
-    if run.report is not None:
-        outcomes = [note for note in run.report.notes if " at step " in note]
-        why = (
-            "reached the limit that rounding sets" if run.report.converged else "took too few steps"
-        )
-        why = outcomes[-1].partition(" ")[2].rpartition(" at step")[0] if outcomes else why
+    stop = run.report and run.report.stop
+    why = "returned short of it" if stop in (None, Status.CONVERGED.value) else stop
     return {"steps to tol": None, "seconds to tol": None, "why not": why}
 
 

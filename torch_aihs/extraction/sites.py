@@ -95,8 +95,6 @@ def head_in(name: str) -> tuple[str, str, str] | None:
     """Return the pooling, the module and the head in this name of features, if it has a head."""
     pool, layer = split_name(name)
     site = Site.named(layer)
-    return (
-        None
-        if site.head is None
-        else (pool, Site(site.module, run=site.run).name, str(site.head[0]))
-    )
+    if site.head is None:
+        return None
+    return pool, Site(site.module, run=site.run).name, str(site.head[0])

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_aihs.display.files import write_whole
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.extraction.labels import Labels
 from torch_aihs.features import manifest
@@ -22,9 +23,8 @@ from torch_aihs.features.manifest import MANIFEST
 
 Folder = str | os.PathLike[str]
 
-_DRAFT = "manifest.draft"
-# Hidden files are those of file browsers and notebooks.
-_OWN_NAME = re.compile(rf"part-\d+|{LOCK}|{_DRAFT}|\..*")
+# Hidden files are drafts, or those of file browsers and notebooks. Version 1's draft was in view.
+_OWN_NAME = re.compile(rf"part-\d+|{LOCK}|manifest\.draft|\..*")
 _OWN_NAME_IN_PART = re.compile(
     r"((features|labels)-\d+|sample_weight|groups|examples|positions)\.npy|journal\.jsonl|\..*"
 )
@@ -207,11 +207,7 @@ def finish(claim: Claim, contents: Contents, ranks: Ranks, has_features: bool) -
     with ranks.together(), writing(folder):
         claim.require()
         if ranks.rank == 0:
-            with open(folder / _DRAFT, "w", encoding="utf-8") as file:
-                json.dump(fields, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            (folder / _DRAFT).replace(folder / MANIFEST)
+            write_whole(folder / MANIFEST, json.dumps(fields, indent=1))
 
 
 def _are_own_ids(groups: Any) -> bool:

@@ -52,12 +52,10 @@ class Settings(NamedTuple):
 
     def described(self) -> dict[str, Any]:
         """What the features depend on, as JSON's values."""
-        pool = self.pool
+        pool = "a function" if callable(self.pool) else self.pool
         return {
             "layers": encode_request(self.request),
-            "pool": "a function"
-            if callable(pool)
-            else msgspec.json.decode(msgspec.json.encode(pool)),
+            "pool": msgspec.json.decode(msgspec.json.encode(pool)),
             "skip_first": self.skip_first,
             "skip_ids": list(self.skip_ids),
             "normalize": bool(self.normalize),

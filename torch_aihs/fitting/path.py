@@ -68,9 +68,8 @@ def fit(
     """
     try:
         return _fit(rows, options, start, direct_failed)
-    except (
-        ValueError
-    ):  # the rows are searched for the cause only now, which spares most fits a pass
+    except ValueError:
+        # The rows are searched for the cause only now, which spares most fits a pass.
         blank = None if options.loss is not Loss.SQUARED else blanks.among(rows, options)
         if blank is None:
             raise

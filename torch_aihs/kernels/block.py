@@ -22,9 +22,7 @@ class Block(NamedTuple):
     x_shift: Tensor  # (d,) float64
     y_shift: Tensor  # (k,) float64
     dtype: torch.dtype  # the working precision
-    as_stored: bool = (
-        False  # whether torch may multiply x as it is, and correct for the shift after
-    )
+    as_stored: bool = False  # whether torch may multiply x as it is, and shift afterwards
 
     @property
     def n_features(self) -> int:

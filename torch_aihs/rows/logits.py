@@ -122,8 +122,7 @@ def largest_slide(design: StoredDesign, direction: Tensor, hessian: Hessian, bar
 
 def _logits(design: StoredDesign, point: Tensor) -> Iterator[tuple[slice, Block, Tensor]]:
     offset = point[-1] + design.centring.rest[: design.n_features] @ point[:-1]
-    most_logits = budget_of(
-        design.source.device
-    ).cached_values  # few, since watching them takes several float64 copies
+    # Few, since watching them takes several float64 copies.
+    most_logits = budget_of(design.source.device).cached_values
     for rows, block, values in design.fitted(point[:-1], most_logits):
         yield rows, block, values.to(offset.device) + offset

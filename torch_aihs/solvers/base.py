@@ -108,5 +108,7 @@ def result_of(
         passes=descent.design.passes,
         plan=plan,
     )
-    report = dataclasses.replace(report, passes_by_step=tuple(descent.passes_by_step))
+    report = dataclasses.replace(
+        report, passes_by_step=tuple(descent.passes_by_step), stop=descent.status.value
+    )
     return Result(descent.coef, descent.norm, report, descent.reference, descent.objective)

@@ -118,6 +118,8 @@ class Report:
         plan: The search, solver, factor, precision and block size that the fit ended with. A
             report that was loaded from a state dict has none.
         bands: The widths of the bands of columns that have their own penalties, if any do.
+        stop: Why a least-squares iteration ended, such as "reached its tolerance" or "diverged".
+            None for any other fit, and in a report that was loaded.
     """
 
     converged: bool
@@ -136,6 +138,7 @@ class Report:
     passes_by_step: tuple[int, ...] = ()
     plan: Plan | None = None
     bands: tuple[int, ...] = ()
+    stop: str | None = None
 
     def __repr__(self) -> str:
         plan = [] if self.plan is None else [f"plan: {self.plan}"]

@@ -32,6 +32,7 @@ from torch_aihs.tuning.rule import (
     has_few_examples,
     instead_of_search,
     is_below_chance,
+    nearest,
     warn_of_edges,
 )
 from torch_aihs.tuning.scoring import Scores, name_of, require_each_target, scorer_for
@@ -94,7 +95,7 @@ def choose_logistic_alpha(
     lattice = lattice_of(design, are_classes=True)
     default = LOGISTIC_SHARE * lattice.unit
     if folds is None:
-        alpha = min(search.grid or [default], key=lambda value: abs(math.log(value / default)))
+        alpha = nearest(search.grid or [default], default)
         warn_at_caller(
             f"No class has a second example to hold out, so alpha was set to {alpha:.3g} without a "
             "search. Pass a number, or validation."

@@ -1,6 +1,7 @@
 """How the scores of a grid become a choice, for either loss."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -148,6 +149,10 @@ def instead_of_search(grid: list[float], default: float) -> float:
         "with another label, such as the two halves of a pair. So alpha was set to its default, "
         "and held-out scores are too low. Pass groups= to hold such rows out together."
     )
+    return nearest(grid, default)
+
+
+def nearest(grid: Sequence[float], default: float) -> float:
     return min(grid, key=lambda alpha: abs(math.log(alpha / default)))
 
 
