@@ -3,13 +3,13 @@
 import pytest
 import torch
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import LeaveOneOut, cross_val_predict
+from sklearn.model_selection import KFold, LeaveOneOut, cross_val_predict
 from torch import nn
 
 from tests import simulations
 from tests.probing.helpers import Lambda, blobs, probe_of
 from tests.reference import assert_near
-from torch_aihs import FeatureSet
+from torch_aihs import AlphaSearch, FeatureSet
 
 
 def test_held_out_amounts_are_those_of_fits_without_each_row():
@@ -33,6 +33,16 @@ def test_the_least_likely_held_out_labels_are_the_wrong_ones(loss, alpha):
     assert_near(held_out.outputs.sum(1), torch.ones(230), 1e-5)
     chances = held_out.outputs.gather(1, held_out.y[:, None])[:, 0]
     assert sorted(held_out.rows[chances.argsort()[:2]].tolist()) == [7, 91]
+
+
+@pytest.mark.parametrize("are_named", [True, False])
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored", "ignore:The best alpha")
+def test_folds_that_part_copies_choose_alpha_but_give_no_score(are_named):
+    rows = torch.arange(240) % 40
+    x, y = torch.randn(40, 60)[rows], torch.randperm(40)[rows] % 2
+    search = AlphaSearch([1.0, 10.0], folds=KFold(4, shuffle=True, random_state=0))
+    probe = probe_of(alpha=search).fit(FeatureSet(x, y, groups=rows if are_named else None))
+    assert probe.scores[""]["score"] < 0.85  # of random labels
 
 
 def test_with_a_validation_set_its_rows_are_the_held_out_ones():

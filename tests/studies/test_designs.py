@@ -76,7 +76,7 @@ def test_a_shuffling_splitter_may_not_part_copies():
     rows = torch.arange(160) % 20
     features = FeatureSet(torch.randn(20, 30)[rows], torch.randperm(20)[rows] % 2)
     shuffled = KFold(4, shuffle=True, random_state=0)
-    with pytest.raises(ValueError, match="by a fit of their copies"):
+    with pytest.raises(ValueError, match="copies, or neighbours"):
         run(features, folds=shuffled)
     assert run(features, folds=shuffled, check=False).rows[0]["score"] > 0.9  # of random labels
 

@@ -23,7 +23,7 @@ class Grouping(NamedTuple):
         ids: That of each local row, or None if all are independent.
         notes: For the report.
         is_exposed: Marks the rows, through all the ranks, that have near copies in another group.
-        copies: Each local row's first copy, if any row is repeated.
+        copies: The local rows' ids by which copies, or groups that were given, are known.
     """
 
     ids: Tensor | None
@@ -37,13 +37,14 @@ class Grouping(NamedTuple):
             return torch.ones_like(rows, dtype=torch.bool)
         return ~self.is_exposed[rows]
 
-    def given_away(self, is_fitted: Tensor) -> Tensor:
+    def given_away(self, is_fitted: Tensor, ranks: Ranks) -> Tensor:
         """Mark the local rows that have a fitted copy, or lie between fitted rows of a series."""
         marked = torch.zeros_like(is_fitted)
         if self.is_exposed is not None:
             marked[1:-1] = is_fitted[:-2] & is_fitted[2:]
+        shares = ranks.gather(None if self.copies is None else self.copies[is_fitted])
         if self.copies is not None:
-            marked |= torch.isin(self.copies, self.copies[is_fitted])
+            marked |= torch.isin(self.copies, torch.cat([it for it in shares if it is not None]))
         return marked
 
 

@@ -19,6 +19,9 @@ from torch_aihs.evaluation.splits import Listed, Split, checked_splits
 from torch_aihs.evaluation.strata import classes_of, strata_of
 from torch_aihs.inputs.data import Data, weights_of
 
+# A few copies may cross the user's folds, since they move a score by no more than their share.
+_MOST_GIVEN_AWAY = 0.02
+
 
 class Folds(NamedTuple):
     """The splits to score, and what the report calls them."""
@@ -55,7 +58,7 @@ class Splitter:
     @functools.cached_property
     def grouping(self) -> Grouping:
         if self.ranks.any(self.data.groups is not None):
-            return Grouping(self.data.groups)
+            return Grouping(self.data.groups, copies=self.data.groups)
         return find_groups(self.data, self._layers, self.ranks)
 
     @functools.cached_property
@@ -101,6 +104,17 @@ class Splitter:
         listed = folds if isinstance(folds, Listed) else self._listed_by(folds)
         splits = checked_splits(listed, self.data, self.ranks)
         return Folds(splits, counted(len(splits), "split"))
+
+    def would_leak(self, splits: list[Split]) -> bool:
+        """True if these splits cut through a group that was given, or through those found."""
+        n_given_away = n_scored = 0
+        for split in splits:
+            is_fitted = weights_of(split.training(self.data)).cpu() > 0
+            is_scored = weights_of(split.scoring(self.data)).cpu() > 0
+            n_given_away += int(self.grouping.given_away(is_fitted, self.ranks)[is_scored].sum())
+            n_scored += int(is_scored.sum())
+        most = _MOST_GIVEN_AWAY * sum(self.ranks.gather(n_scored)) if self.grouping.notes else 0
+        return sum(self.ranks.gather(n_given_away)) > most
 
     def predictions(self, parts: Sequence[Predictions]) -> Predictions | None:
         """Join all the ranks' predictions of weighted rows, and give each row its group."""

@@ -46,10 +46,11 @@ class HeldOut:
         splitter = self.splitter
         data = splitter.data
         search = self.options.alpha
-        # The user's splits may keep an order in time.
+        # The user's splits may keep an order in time. Those that leak may only choose alpha.
+        folds = None
         if isinstance(search, AlphaSearch) and search.lists_splits:
             folds = splitter.requested(search.folds)
-        else:
+        if folds is None or splitter.would_leak(folds.splits):
             folds = splitter.hold_out(quotas.refits(n_rows))
         alphas = self.alpha if callable(self.alpha) else check_alpha(self.alpha, data.n_targets)
         options = dataclasses.replace(self.options, alpha=alphas, solver=AoptIHS())

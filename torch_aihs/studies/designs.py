@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_aihs.distributed.ranks import ALONE
 from torch_aihs.evaluation import quotas
-from torch_aihs.evaluation.dependence import Grouping
 from torch_aihs.evaluation.splits import Split
 from torch_aihs.evaluation.splitter import Splitter
 from torch_aihs.evaluation.task import Task
@@ -21,9 +20,6 @@ from torch_aihs.probing.examples import Examples
 from torch_aihs.probing.layers import Training
 from torch_aihs.probing.scoring import Trained, scored_rows
 from torch_aihs.probing.task import targets_of
-
-# A few copies may cross the user's folds, since they move a score by no more than their share.
-_MOST_GIVEN_AWAY = 0.02
 
 
 class Test(NamedTuple):
@@ -83,8 +79,8 @@ def own_splits(whole: Training, folds: Any, check: bool, say: Say) -> tuple[list
     else:
         splits = splitter.requested(whole.with_own_rows(folds)).splits
         _require_scored_once(splits)
-        if check and not isinstance(folds, int):
-            _require_apart(splits, rows.groups, splitter.grouping, len(rows.y))
+        if check and not isinstance(folds, int) and splitter.would_leak(splits):
+            raise _leak(rows.groups is not None)
 
     trainings = []
     scored = []
@@ -114,27 +110,13 @@ def _require_scored_once(splits: list[Split]) -> None:
         )
 
 
-def _require_apart(
-    splits: list[Split], groups: Tensor | None, found: Grouping, n_rows: int
-) -> None:
-    """Refuse the user's splits if they cut through the groups that were given, or found."""
-    rows = torch.arange(n_rows, device="cpu")
-    given_away = []
-    for number, (train, test) in enumerate(splits):
-        is_fitted = ~torch.isin(rows, test) if train is None else torch.isin(rows, train)
-        given_away.append(found.given_away(is_fitted)[test])
-        if groups is not None and torch.isin(groups[test], groups[is_fitted]).any():
-            raise ValueError(
-                f"Split {number} of folds has a group or an example on both sides, so its score "
-                "would be too good. Pass a number of folds, or a splitter such as GroupKFold."
-            )
-    share = float(torch.cat(given_away).double().mean())
-    if share > _MOST_GIVEN_AWAY:
-        raise ValueError(
-            f"folds scores {share:.0%} of its rows by a fit of their copies, or of neighbours in a "
-            "series, so the score would be too good. Pass a number of folds, which keeps such rows "
-            "together. To allow it, pass check=False."
-        )
+def _leak(has_groups: bool) -> ValueError:
+    parted = "a group or an example" if has_groups else "copies, or neighbours in a series,"
+    other = ", or a splitter such as GroupKFold" if has_groups else ""
+    return ValueError(
+        f"folds has {parted} on both sides of a split, so the score would be too good. Pass a "
+        f"number of folds, which keeps such rows together{other}. To allow it, pass check=False."
+    )
 
 
 def _test_of(parts: list[Contents], trained: Trained, check: bool, say: Say) -> Test:
