@@ -39,9 +39,8 @@ def amounts(n=90, d=6):
 def test_folds_score_each_row_once_as_scikit_learn_does():
     x, y = amounts()
     (row,) = run(FeatureSet(x, y), folds=KFold(3), alpha=2.0).rows
-    assert_near(
-        row["score"], metrics.r2_score(y, cross_val_predict(Ridge(2), x, y, cv=KFold(3))), 1e-9
-    )
+    expected = metrics.r2_score(y.numpy(), cross_val_predict(Ridge(2), x, y, cv=KFold(3)))
+    assert_near(row["score"], expected, 1e-9)
     assert (row["n_train"], row["n_test"], row["alpha"]) == (60, 90, 2)
 
 
@@ -50,7 +49,7 @@ def test_listed_folds_keep_their_rows_where_some_labels_are_missing():
     y[:7] = torch.nan
     pairs = list(KFold(3).split(x))
     own = [tuple(rows[rows >= 7] - 7 for rows in pair) for pair in pairs]
-    expected = metrics.r2_score(y[7:], cross_val_predict(Ridge(2), x[7:], y[7:], cv=own))
+    expected = metrics.r2_score(y[7:].numpy(), cross_val_predict(Ridge(2), x[7:], y[7:], cv=own))
     assert_near(run(FeatureSet(x, y), folds=pairs, alpha=2.0).rows[0]["score"], expected, 1e-9)
     with_gaps, whole = (
         probe_of(alpha=AlphaSearch(folds=folds)).fit(features).head.report.alpha_curve.scores
@@ -169,11 +168,19 @@ def test_heads_plot_as_a_heat_map():
     assert probe_of(model).fit(features).plot().axes[0].images[0].get_array().shape == (2, 3)
 
 
+def older_log_loss(y_true, y_pred):
+    return metrics.log_loss(y_true, y_pred)
+
+
+older_log_loss.higher_is_better = False
+
+
 @pytest.mark.parametrize(
     ("metric", "reference"),
     [
         (metrics.matthews_corrcoef, lambda y, p: metrics.matthews_corrcoef(y, p > 0.5)),
         (metrics.log_loss, metrics.log_loss),
+        (older_log_loss, metrics.log_loss),
         (BinaryF1Score(), lambda y, p: metrics.f1_score(y, p > 0.5)),
         (lambda outputs, y: outputs[y == 1, 1].mean(), lambda y, p: p[y == 1].mean()),
         (

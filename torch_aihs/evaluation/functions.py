@@ -40,7 +40,9 @@ def call(function: Function, rows: Shown) -> Any:
         is_binary = has_two_classes and name.startswith("binary_")
         return function(outputs[:, 1] if is_binary else outputs, y, **options)
 
-    if parameters[1:2] in (["y_pred"], ["y2"], ["labels_pred"]) and task.name != "regression":
+    # Older releases of scikit-learn call a log loss's probabilities y_pred too.
+    takes_labels = parameters[1:2] in (["y_pred"], ["y2"], ["labels_pred"])
+    if takes_labels and "log_loss" not in name and task.name != "regression":
         outputs = outputs.argmax(1) if are_classes else (outputs > 0.5).long()
     elif has_two_classes:
         outputs = outputs[:, 1]

@@ -125,7 +125,7 @@ class ScoredOnHost:
 
 
 def on_host(values: Any) -> Any:
-    return values.detach().cpu() if isinstance(values, torch.Tensor) else values
+    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
 
 
 def numpy_dtype(X: Any) -> np.dtype:
