@@ -22,10 +22,11 @@ needs_half = pytest.mark.skipif(
 
 
 @functools.lru_cache(maxsize=1)
-def features(d=D):
-    """XᵀX has a power-law spectrum of condition number 1e6, as in the benchmarks."""
+def features(d=D, decades=6):
+    """XᵀX has a power-law spectrum of condition number 1e6 by default, as in the benchmarks."""
     draw = functools.partial(torch.randn, generator=torch.Generator().manual_seed(0))
-    scores, spread = draw(N, d), d**0.5 * torch.arange(1, d + 1) ** (-3 / torch.tensor(d).log10())
+    power = -decades / 2 / torch.tensor(d).log10()
+    scores, spread = draw(N, d), d**0.5 * torch.arange(1, d + 1) ** power
     x = scores @ (spread[:, None] * torch.linalg.qr(draw(d, d)).Q) + draw(d).abs()
     labels = (scores @ draw(d, 10) / d**0.5 + 0.5 * draw(N, 10)).argmax(1)
     return x, labels, Referee(x, nn.functional.one_hot(labels), 1.0, True)
@@ -62,8 +63,9 @@ def test_a_fit_at_a_fixed_alpha(tf32):
 
 @pytest.mark.parametrize("tf32", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_solve_of_a_default_probe(monkeypatch, tf32):
-    (x, labels, _), solve = features(), layers.fit_readouts
-    with simulating("cuda", tf32=tf32) as counts:  # an H100 needs float64 at this condition number
+    # At 1e6, a card's float32 Gram matrix is too noisy for the search, which moves to float64.
+    (x, labels, _), solve = features() if tf32 else features(decades=5), layers.fit_readouts
+    with simulating("cuda", tf32=tf32) as counts:
         batches = list(zip(x.to("cuda").split(10_000), labels.split(10_000), strict=True))
 
         def counted(*arguments):

@@ -51,7 +51,7 @@ def test_every_way_out_gives_the_calibrated_logits(has_map):
     assert (probe.readouts.last().mixing is not None) == has_map
     loaded = LinearProbe(nn.Identity())
     loaded.load_state_dict(probe.state_dict())
-    exported = torch.export.export(probe, (x,)).module()
+    exported = torch.export.export(probe, (x,), strict=False).module()
     for call in (probe, loaded, exported, probe.to_linear(), probe[""]):
         assert call(x).isfinite().all()
         torch.testing.assert_close(call(x).softmax(1), probe.predict_proba(x), atol=1e-3, rtol=0)

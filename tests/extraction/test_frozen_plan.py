@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests.extraction.test_sites import Y, batch_of, tiny
-from tests.extraction.test_transformers import TOKEN_IDS, small
+from tests.extraction.test_transformers import TOKEN_IDS, hf, small
 from tests.probing.helpers import LENGTHS, Lambda, assert_features, padded, probe_of
 from tests.reference import assert_near
 from torch_aihs import FeatureExtractor
@@ -99,9 +99,9 @@ def test_a_new_input_that_the_backbone_hands_on_is_not_dropped():
 
 @torch.no_grad()
 def test_a_cache_is_refused_and_left_as_it_was():
-    model, (inputs, texts) = small("gpt2"), batch_of()
+    model, (inputs, texts), cache = small("llama"), batch_of(), hf.DynamicCache()
     probe = probe_of(model, layers=0).fit([(inputs, Y)])
-    cache = model(texts[0][:, :-1], use_cache=True).past_key_values
+    model(texts[0][:, :-1], past_key_values=cache, use_cache=True)
     with pytest.raises(ValueError, match="a cache"):
         probe.predict(input_ids=texts[0][:, -1:], past_key_values=cache)
     assert cache.get_seq_length(0) == cache.get_seq_length(1) == 8
@@ -112,7 +112,12 @@ def test_a_cache_is_refused_and_left_as_it_was():
 def test_a_token_picked_by_position_is_right_or_refused(kind, left):
     model, (inputs, texts) = small(kind), batch_of(left)
     inputs["position"] = torch.full((8,), 7) if left else LENGTHS - 2
-    options = {"layers": 0, "pool": lambda output, position: output[range(len(output)), position]}
+
+    def pool(output, position):
+        states = output[0] if isinstance(output, tuple) else output
+        return states[range(len(states)), position]
+
+    options = {"layers": 0, "pool": pool}
     if kind == "gpt2" and left:
         with pytest.raises(ValueError, match="Pad on the right"):
             extracted(model, [inputs], **options)

@@ -25,8 +25,8 @@ def batch_of(left=False):
 @pytest.mark.parametrize("left", [False, True])
 @torch.no_grad()
 def test_a_head_is_its_attention_times_its_values(left):
-    model = small("gpt2", hf.AutoModelForCausalLM)
-    model.set_attn_implementation("eager")
+    config = small("gpt2").config
+    model = hf.AutoModelForCausalLM.from_config(config, attn_implementation="eager").eval()
     inputs, texts = batch_of(left)
     found = probe_of(model, layers=Input("h.*.attn.c_proj", heads=2), pool="last").features(inputs)
     assert len(found) == 4

@@ -28,6 +28,7 @@ def tokenizer_of(words=WORDS, **options):
         tokenizers.models.WordLevel({w: i for i, w in enumerate(words)}, "?")
     )
     inner.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    options.setdefault("model_input_names", ["input_ids", "attention_mask"])  # as GPT-2's own
     return hf.PreTrainedTokenizerFast(tokenizer_object=inner, **options)
 
 

@@ -34,6 +34,8 @@ def pyramid():
 
 
 def transformer(kind="Dinov2WithRegisters", **options):
+    if not hasattr(transformers, f"{kind}Config"):
+        pytest.skip(f"this release of transformers has no {kind}")
     sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "patch_size": 4}
     config = getattr(transformers, f"{kind}Config")(**sizes, **options)
     return transformers.AutoModel.from_config(config).eval()
@@ -262,7 +264,9 @@ def test_it_saves_loads_and_exports(make):
         [(images, masks)], "mean_iou"
     )
     assert "64 pixels of each image" in loaded.summary()
-    assert_near(torch.export.export(loaded, (images,)).module()(images), probe(images), 1e-5)
+    assert_near(
+        torch.export.export(loaded, (images,), strict=False).module()(images), probe(images), 1e-5
+    )
 
 
 def test_a_folder_resumes_with_the_same_pixels(tmp_path):

@@ -231,7 +231,8 @@ def test_scikit_learns_metrics_are_read_in_their_own_order_and_direction(metric)
     for at, alpha in enumerate(GRID):
         for train, test in folds:
             coef, bias = ridge(x[train], y[train], alpha)
-            expected[at] += metric(y[test], x[test] @ coef + bias, multioutput="raw_values") / 4
+            pair = y[test].numpy(), (x[test] @ coef + bias).numpy()
+            expected[at] += metric(*pair, multioutput="raw_values") / 4
     assert_near(report.alpha_curve.scores, expected, 1e-8)
     best = expected.argmax(0) if metric is metrics.r2_score else expected.argmin(0)
     assert report.alpha.tolist() == GRID[best].tolist()
