@@ -28,9 +28,8 @@ def test_timms_features_are_found_on_their_own_axis(name):
     unpooled = timm.create_model(name, num_classes=0, global_pool="").eval()
     assert_features(unpooled, X, unpooled(X).mean(TIMM[name]))
     whole = timm.create_model(name).eval()
-    assert_features(whole, X, whole.forward_head(whole.forward_features(X), True), pool="model")
-    with one_warning("layers="):
-        probe_of(whole).fit([(X, Y)])
+    for pool in ("model", None):
+        assert_features(whole, X, whole.forward_head(whole.forward_features(X), True), pool=pool)
     widths = [it.in_features for it in probe_of(whole, layers="all").fit([(X, Y)]).heads.values()]
     assert (len(widths), widths[-1], sorted(widths)) == (12, whole.num_features, widths)
 
@@ -44,10 +43,9 @@ def test_timms_stages_name_the_last(name):
     assert_features(model, X, model(X)[-1].mean(TIMM.get(name, (2, 3))), layers=layer)
 
 
-def test_torchvisions_classifier_names_its_pooled_features():
+def test_torchvisions_classifier_gives_its_pooled_features():
     model = pytest.importorskip("torchvision").models.resnet18().eval()
-    with one_warning("layers='avgpool'"):
-        probe_of(model).fit([(X, Y)])
+    assert_features(model, X, torch.nn.Sequential(*list(model.children())[:-1])(X).flatten(1))
     assert len(probe_of(model, layers="all").features(X)) == 8
 
 
