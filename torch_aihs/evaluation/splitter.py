@@ -113,7 +113,8 @@ class Splitter:
             is_scored = weights_of(split.scoring(self.data)).cpu() > 0
             n_given_away += int(self.grouping.given_away(is_fitted, self.ranks)[is_scored].sum())
             n_scored += int(is_scored.sum())
-        most = _MOST_GIVEN_AWAY * sum(self.ranks.gather(n_scored)) if self.grouping.notes else 0
+        are_given = self.ranks.any(self.data.groups is not None)
+        most = 0 if are_given else _MOST_GIVEN_AWAY * sum(self.ranks.gather(n_scored))
         return sum(self.ranks.gather(n_given_away)) > most
 
     def predictions(self, parts: Sequence[Predictions]) -> Predictions | None:

@@ -189,20 +189,19 @@ def _arrival(run: Trace, points: list[Any], tol: float) -> Row:
 
 
 def _summary(runs: list[Any]) -> Row:
-    arrived = [run for run in runs if run["why not"] is None]
-
-    def median(key: str, of: list[Any]) -> Any:
-        values = [run[key] for run in of if run[key] is not None]
+    def median(key: str) -> Any:
+        values = [run[key] for run in runs if run[key] is not None]
         return statistics.median_low(values) if values else None
 
+    n_arrived = sum(run["why not"] is None for run in runs)
     return {
         "solver": runs[0]["solver"],
         "size": runs[0].get("size"),
-        "met tol": f"{len(arrived)} of {len(runs)}",
-        "steps to tol": median("steps to tol", arrived),
-        "seconds to tol": median("seconds to tol", arrived),
-        "error": median("error", runs),
-        "sketch rows": median("sketch rows", runs),
+        "met tol": f"{n_arrived} of {len(runs)}",
+        "steps to tol": median("steps to tol"),
+        "seconds to tol": median("seconds to tol"),
+        "error": median("error"),
+        "sketch rows": median("sketch rows"),
         "used all rows": "yes" if any(run["used all rows"] for run in runs) else None,
         "why not": "; ".join(sorted({run["why not"] for run in runs} - {None})) or None,
     }

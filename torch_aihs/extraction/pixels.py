@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_aihs.inputs.options import require_integer
+from torch_aihs.kernels.precision import solving_dtype
 from torch_aihs.kernels.sparse import rows_of
 from torch_aihs.kernels.transfer import moved
 
@@ -123,7 +124,7 @@ def at_pixels(maps: Tensor, images: Tensor, places: Tensor, size: Size) -> Tenso
     """Return what `resized` would hold at these images' flat places, in at least float32."""
     _, height, width, _ = maps.shape
     rows = maps.flatten(0, 2)
-    like = rows.new_empty(0, dtype=torch.promote_types(rows.dtype, torch.float32))
+    like = rows.new_empty(0, dtype=solving_dtype(rows.dtype))
     top, bottom, down = _between(places // size[1], size[0], height)
     left, right, across = _between(places % size[1], size[1], width)
 

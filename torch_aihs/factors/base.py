@@ -62,10 +62,12 @@ class Triangular(Preconditioner):
         return self.backward(self.forward(gradient))
 
     def raised(self, extra: Tensor) -> Preconditioner:
-        identity = torch.eye(len(self.upper), dtype=torch.float64, device=self.upper.device)
-        return _raised(
-            torch.linalg.solve_triangular(self.upper.double(), identity, upper=True), extra
-        )
+        return _raised(inverse_of(self.upper.double()), extra)
+
+
+def inverse_of(upper: Tensor) -> Tensor:
+    identity = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
+    return torch.linalg.solve_triangular(upper, identity, upper=True)
 
 
 class Inverted(Triangular):
@@ -73,8 +75,7 @@ class Inverted(Triangular):
 
     def __init__(self, upper: Tensor, live: Tensor | None = None) -> None:
         super().__init__(upper, live)
-        identity = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
-        self._inverse = torch.linalg.solve_triangular(upper, identity, upper=True)
+        self._inverse = inverse_of(upper)
 
     def _lower_solve(self, values: Tensor) -> Tensor:
         return self._inverse.T @ values

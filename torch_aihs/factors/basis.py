@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_aihs.factors.base import EPS, Triangular
+from torch_aihs.factors.base import EPS, Triangular, inverse_of
 from torch_aihs.factors.rank import HARMLESS, count_above, rank_cutoff, svd, units_of
 from torch_aihs.kernels.dual import DualForm
 from torch_aihs.linalg.cg import Operator
@@ -55,9 +55,7 @@ def from_svd(design: StoredDesign, form: DualForm) -> Basis:
     spectrum = values.tolist()[: design.most_independent_rows]
     rank = count_above(spectrum, rank_cutoff(design, 0, max(spectrum, default=0.0)))
     basis = from_householder(design, form, right[:rank] * scale)
-    upper = torch.linalg.qr(basis.rows, mode="r").R
-    identity = torch.eye(rank, dtype=upper.dtype, device=upper.device)
-    weights = basis.expand(torch.linalg.solve_triangular(upper, identity, upper=True))
+    weights = basis.expand(inverse_of(torch.linalg.qr(basis.rows, mode="r").R))
     if not EPS * design.term_norms(weights).norm() < HARMLESS:
         # The weights of least norm cancel beyond float64's reach, so take the least in these units.
         span = (right[:rank] / divisor).T

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_aihs.distributed.ranks import Ranks
 from torch_aihs.evaluation import tallies
@@ -18,6 +18,7 @@ from torch_aihs.extraction.batches import Batch
 from torch_aihs.extraction.drawing import is_labelled, masks_of
 from torch_aihs.extraction.padding import ByLayer
 from torch_aihs.extraction.pixels import Pixels, Size, resized
+from torch_aihs.features.feature_set import FeatureSet
 from torch_aihs.kernels.precision import float64_device
 from torch_aihs.kernels.transfer import moved, sent
 from torch_aihs.probing.examples import Examples
@@ -31,6 +32,14 @@ EACH_IOU = "iou"
 def pixels_of(fitted: Fitted) -> Pixels | None:
     pool = None if fitted.record is None else fitted.record.pool
     return pool if isinstance(pool, Pixels) else None
+
+
+def pixels_for(inputs: Any, fitted: Fitted, backbone: nn.Module) -> Pixels | None:
+    """Return the pool if these inputs are images, which the backbone will turn into maps."""
+    pixels = pixels_of(fitted)
+    if pixels is None or isinstance(inputs, FeatureSet):
+        return None
+    return pixels if fitted.required_record().origin.applies_to(backbone) else None
 
 
 def coarse_logits(fitted: Fitted, by_layer: ByLayer) -> dict[str, list[Tensor]]:
@@ -125,12 +134,11 @@ class Tallier:
 
 def _tally(task: Task, chosen: Tensor, y: Tensor) -> Tensor:
     weight = torch.full((len(y),), 1 / max(len(y), 1), dtype=torch.float64, device=y.device)
-    if task.name == "classification":
-        return tallies.of_classes(chosen, y, weight, task.n_outputs)
-    chosen = chosen.reshape(len(y), task.n_outputs)
-    if task.name == "multilabel":
-        return tallies.of_classes(chosen, y, weight, task.n_outputs)
-    return tallies.of_amounts(chosen, y, weight)
+    if task.name != "classification":
+        chosen = chosen.reshape(len(y), task.n_outputs)
+    if task.name == "regression":
+        return tallies.of_amounts(chosen, y, weight)
+    return tallies.of_classes(chosen, y, weight, task.n_outputs)
 
 
 def metrics_of(task: Task, y: Tensor | None = None) -> list[str]:

@@ -13,7 +13,6 @@ from torch_aihs.extraction.calls import form_of
 from torch_aihs.extraction.extractor import Extractor, averaged
 from torch_aihs.extraction.origin import Origin
 from torch_aihs.extraction.padding import ByLayer, Tested
-from torch_aihs.extraction.pixels import Pixels
 from torch_aihs.extraction.reading import Reading
 from torch_aihs.extraction.survey import survey
 from torch_aihs.features.feature_set import FeatureSet
@@ -46,13 +45,11 @@ def features_of(inputs: Any, fitted: Fitted, settings: Settings, plans: Plans) -
     return arranger(origin, settings.backbone)(_outputs(extractor, inputs))
 
 
-def maps_of(inputs: Any, fitted: Fitted, settings: Settings) -> ByLayer | None:
-    """Return each layer's maps, if the probe reads pixels through its backbone."""
-    record = fitted.record
-    if record is None or not isinstance(record.pool, Pixels) or isinstance(inputs, FeatureSet):
-        return None
-    extractor = planned_extractor(record.origin, fitted.remedies, settings)
-    return None if extractor is None else extractor(inputs)[0]
+def maps_of(images: Any, fitted: Fitted, settings: Settings) -> ByLayer:
+    """Return each layer's maps, for a probe that reads pixels through its backbone."""
+    extractor = planned_extractor(fitted.required_record().origin, fitted.remedies, settings)
+    assert extractor is not None
+    return extractor(images)[0]
 
 
 def without_padding(inputs: Any, fitted: Fitted, settings: Settings) -> Any:

@@ -524,8 +524,8 @@ class LinearProbe(nn.Module):
         """Return each layer's finish(readout, logits). `by_image` spares a dense probe's memory."""
         fitted = self.readouts  # read once, since another thread may refit
         readouts = fitted.by_layer()
-        maps = predicting.maps_of(inputs, fitted, self._settings())
-        if maps is not None:
+        if dense.pixels_for(inputs, fitted, self.backbone) is not None:
+            maps = predicting.maps_of(inputs, fitted, self._settings())
             return dense.finished(fitted, maps, finish, by_image)
         features = self._features(fitted, inputs)
         return {
@@ -537,9 +537,8 @@ class LinearProbe(nn.Module):
     ) -> dict[str, Any]:
         fitted = self.readouts
         with ranks.together():
-            reads_images = fitted.required_record().origin.applies_to(self.backbone)
-            pixels = dense.pixels_of(fitted)
-            if pixels is not None and reads_images and not isinstance(loader, FeatureSet):
+            pixels = dense.pixels_for(loader, fitted, self.backbone)
+            if pixels is not None:
                 asked = asked._replace(tallier=dense.Tallier(fitted, pixels))
             asked = evaluation.checked(fitted, asked)
         doubts = Doubts(fitted.doubts)

@@ -70,11 +70,13 @@ class AlphaCurve:
         """Score against alpha, with the choice marked, on these matplotlib axes or new ones."""
         from torch_aihs.display.curve import draw_alpha_curve
 
-        label = f"{self.scoring.replace('_', ' ')}, by {self.method}"
-        return draw_alpha_curve(axes, self.alphas, self.scores, self.chosen, label)
+        return draw_alpha_curve(axes, self.alphas, self.scores, self.chosen, self._title())
+
+    def _title(self) -> str:
+        return f"{self.scoring.replace('_', ' ')}, by {self.method}"
 
     def _repr_html_(self) -> str:
-        title = f"{self.scoring.replace('_', ' ')}, by {self.method}"
+        title = self._title()
         counts = collections.Counter(self.chosen)
         rows: list[Row] = [
             {"alpha": f"{alpha:.3g}", title: f"{score:.5g}", "chosen": _times(counts, alpha)}
